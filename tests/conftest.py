@@ -15,6 +15,7 @@ os.environ.setdefault("ZTH_CACHE_DIR", str(Path(__file__).parent.parent / ".kern
 os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 start_jax()
+_START = Path.cwd()
 
 
 @dataclass
@@ -55,6 +56,14 @@ def program():
         )
 
     return find
+
+
+@pytest.fixture(scope="session")
+def field_data():
+    """The folder of other people's files, which are not part of the project."""
+    if not (folder := os.environ.get("ZTH_FIELD_DATA")):
+        pytest.skip("ZTH_FIELD_DATA is not set")
+    return _START / folder
 
 
 @pytest.fixture
