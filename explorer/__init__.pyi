@@ -18,6 +18,9 @@ from .errors import SolveError as SolveError
 from .errors import ZthError as ZthError
 from .export.run import export_network as export_network
 from .export.run import fit_network as fit_network
+from .layout.importing import ImportedLayout as ImportedLayout
+from .layout.importing import import_layout as import_layout
+from .layout.reading import list_layout as list_layout
 from .macromodel.build import build_macromodel as build_macromodel
 from .macromodel.model import Macromodel as Macromodel
 from .macromodel.network import Network as Network

@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from explorer.cli import about, dashboard, designs, networks, optimize, simulate
+from explorer.cli import about, dashboard, designs, layouts, networks, optimize, simulate
 from explorer.errors import ZthError
 
 app = typer.Typer(
@@ -19,6 +19,7 @@ app = typer.Typer(
 app.callback()(about.options)
 for command in (
     about.new,
+    layouts.import_gds,
     dashboard.dashboard,
     designs.solve,
     designs.field,

@@ -97,7 +97,9 @@ def macromodel(
 
 def export(
     path: Annotated[Path, typer.Argument(metavar="FILE", help="A study or a macromodel.")],
-    output: Annotated[Path, typer.Option("--output", "-o", help="A .lib, .va, .sNp or .csv file.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="A .lib, .va, .sNp, .csv, .gds or .oas file.")
+    ],
     topology: Annotated[
         str | None,
         typer.Option(
@@ -112,11 +114,12 @@ def export(
     lumped: Annotated[bool, typer.Option("--lumped", help="The whole device as one port.")] = False,
     port: Annotated[str | None, typer.Option(help="One port's self impedance alone.")] = None,
     table: Annotated[str | None, typer.Option(help="For CSV: step, frequency or foster.")] = None,
-    name: Annotated[str, typer.Option(help="Of the subcircuit or module.")] = "zth",
+    name: Annotated[str, typer.Option(help="Of the subcircuit, module or cell.")] = "zth",
+    layer: Annotated[str | None, typer.Option(help="For a layout.  [default: 1/0]")] = None,
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write a thermal network for a circuit simulator."""
+    """Write a thermal network for a circuit simulator, or the fingers as a layout."""
     common.keep_input(output, path)
     subject, values = common.open_design(path, settings)
     report = explorer.export_network(
@@ -131,10 +134,26 @@ def export(
         port=port,
         table=table,
         name=name,
+        layer=layer,
     )
-    _warn_if_nonlinear(subject if isinstance(subject, explorer.Study) else subject.study)
+    if is_layout := "cell" in report:
+        for note in report["notes"]:
+            common.warn(note)
+    else:
+        _warn_if_nonlinear(subject if isinstance(subject, explorer.Study) else subject.study)
     if as_json:
         print_json(report | {"output": str(output)})
+        return
+    if is_layout:
+        grid, rounding = (units.with_unit(report[key], "m") for key in ("grid", "rounding"))
+        print_facts(
+            {
+                "Cell": f"{report['cell']}, layer {report['layer']}",
+                "Shapes": f"{len(report['ports'])}, as {report['rectangles']} rectangles",
+                "Grid": grid + (f", edges moved by up to {rounding}" if report["rounding"] else ""),
+                "Written to": output,
+            }
+        )
         return
     facts = {"Ports": len(report["ports"]), "Poles": report["poles"]}
     facts |= {"Topology": report.get("topology"), "Elements": report["elements"]}

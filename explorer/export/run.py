@@ -35,6 +35,7 @@ TOLERANCE = Number(NUMBER, 1e-5, 0.5)
 TABLES = ("step", "frequency", "foster")
 _MARGIN = 0.8  # of the tolerance; the rest is left to the simulator's own error
 _SPICE = (".lib", ".cir", ".sp", ".spi", ".spice", ".sub", ".ckt", ".net", ".inc", ".mod")
+_LAYOUTS = (".gds", ".gds2", ".gdsii", ".oas", ".oasis")
 _LARGE = 64  # ports from which vector fitting gets slow, and is tried only when it is asked for
 
 Subject = Study | Macromodel
@@ -116,11 +117,12 @@ def fit_network(
 def _file_format(path: Path, topology: str | None, table: str | None) -> str:
     suffix = path.suffix.lower()
     kinds = dict.fromkeys(_SPICE, "spice") | {".va": "verilog-a", ".csv": "csv"}
+    kinds |= dict.fromkeys(_LAYOUTS, "layout")
     kind = "touchstone" if re.fullmatch(r"\.s\d+p", suffix) else kinds.get(suffix)
     if kind is None:
         raise InputError(
             f"The name {path.name} does not tell the format. End it in .lib (SPICE), "
-            ".va (Verilog-A), .sNp (Touchstone, for N ports) or .csv."
+            ".va (Verilog-A), .sNp (Touchstone, for N ports), .csv, or .gds or .oas (layout)."
         )
     options = ("topology", topology, spice.TOPOLOGIES, "spice"), ("table", table, TABLES, "csv")
     for option, value, known, owner in options:
@@ -183,8 +185,11 @@ def export_network(
     port: str | None = None,
     table: str | None = None,
     name: str = "zth",
+    layer: str | None = None,
 ) -> Report:
     """Write SPICE (.lib), Verilog-A (.va), Touchstone (.sNp) or CSV, as the file's name says.
+
+    A name in .gds or .oas gets the fingers and sources as a layout instead.
 
     Args:
         subject: a study, or a macromodel.
@@ -198,7 +203,8 @@ def export_network(
         lumped: export the whole device as one port.
         port: export this port's self impedance alone.
         table: what a CSV file holds: "step", "frequency" or "foster".
-        name: of the subcircuit or module.
+        name: of the subcircuit, module or cell.
+        layer: of a layout. By default "1/0".
 
     Returns:
         What `zth export --json` prints.
@@ -209,6 +215,18 @@ def export_network(
     check_method(method or METHODS[0])
     if not re.fullmatch(r"[A-Za-z]\w{0,63}", name, re.ASCII):
         raise InputError(f"The name {shown(name)} must be letters, digits and _, from a letter on.")
+    if kind == "layout":
+        given = {"tolerance": tolerance != 1e-3, "method": method, "lumped": lumped}
+        given |= {"bandwidth": bandwidth is not None, "port": port is not None}
+        if option := next(filter(given.get, given), None):
+            raise InputError(f"--{option} applies only to networks and tables, not to {path.name}.")
+        from explorer.layout.exporting import write_layout
+
+        if isinstance(subject, Macromodel):
+            subject, values = subject.study, subject.point(values)
+        return write_layout(subject, values, path, layer, name)
+    if layer is not None:
+        raise InputError(f"--layer applies only to GDSII and OASIS files, not to {path.name}.")
     if lumped and port is not None:
         raise InputError("--lumped and --port conflict. Keep only one.")
     design = _design(subject, values, bandwidth, tolerance)

@@ -1,0 +1,1 @@
+"""Mask layouts: studies from GDSII and OASIS files, and back."""
