@@ -64,7 +64,8 @@ def frequency_charts(solution: explorer.Solution) -> list[go.Figure]:
 def design_sections(study: explorer.Study) -> Iterator[str]:
     """Solve a design, and yield its figures, maps, curves and tables."""
     study = for_plotting(study)
-    solution, view = explorer.solve_study(study), explorer.LiveStudy(study).view()
+    view = explorer.LiveStudy(study).view(whole=True)
+    solution = view.solution
     charts = []
     if view.top and view.section:
         times = solution.times, style.log_axis("Time", "s")

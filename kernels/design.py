@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from kernels.parts import Parts
+
 
 class Stack(NamedTuple):
     """Layers from top to bottom, with conductivities at the ambient temperature."""
@@ -54,6 +56,18 @@ class Pulse(NamedTuple):
     duty: Array  # () the share of it during which the power is on
 
 
+class Structure(NamedTuple):
+    """What departs from a flat stack. A *region* is a layer, or else an entry of [[blocks]]."""
+
+    extent: Array  # (layer, 2) m, along x and y
+    low: Array  # (block, 3) m, the least x, y and depth; a repeated entry gives several blocks
+    high: Array  # (block, 3) m; a block without volume is absent
+    region: Array  # (block,)
+    k_lateral: Array  # (region,) W/(m K)
+    k_vertical: Array  # (region,) W/(m K)
+    capacity: Array  # (region,) J/(m^3 K)
+
+
 class Design(NamedTuple):
     """Everything that sets the temperatures of one design."""
 
@@ -64,6 +78,7 @@ class Design(NamedTuple):
     y: Spans
     power: Array  # (port,) W
     pulse: Pulse | None = None
+    structure: Structure | None = None  # with one, `laws` has an entry for each region
 
 
 class Scales(NamedTuple):
@@ -96,6 +111,7 @@ class AxisPlan:
     nodes: int = 1  # samples between two cuts
     mesh: int = 0  # nodes of the k(T) mesh
     mirrored: bool = False  # the heat is symmetric about 0, so the mesh covers only one half
+    frames: tuple[tuple[float, float], ...] = ()  # with parts: each interval's offset and size
 
 
 @dataclass(frozen=True)
@@ -105,10 +121,11 @@ class Plan:
     resolution: Resolution
     gaussians: int
     rates: int  # samples of the frequency axis
-    ports: int
+    ports: int  # heated boxes: with `parts`, the ports' rectangles
     x: AxisPlan
     y: AxisPlan
     z: AxisPlan
     row_ports: tuple[int, ...]  # one port of each row: ports with equal y, depth and power
     nonlinear: bool = False  # some layer's conductivity depends on temperature
     faces: tuple[int, ...] = ()  # layer boundaries (0 is the top) where the k(T) laws mismatch
+    parts: Parts | None = None

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from kernels import gaussians, relaxation, settling
 from kernels.design import Design, Levels, Plan, Scales, Spans, Stack
 from kernels.layout_side import pair_factor
+from kernels.parts import merge_matrices
 from kernels.stack_side import DynamicSide, transfer
 
 Index = NDArray[np.intp]
@@ -37,10 +38,18 @@ def footprints(plan: Plan, fx: Array, fy: Array, observer: Index, source: Index)
     return fx[:, x[observer], x[source]] * fy[:, y[observer], y[source]]
 
 
+def _own_footprints(plan: Plan, fx: Array, fy: Array) -> Array:
+    """Return Fx Fy (gaussian, port) of each port with itself."""
+    if plan.parts is None:
+        return footprints(plan, fx, fy, np.arange(plan.ports), np.arange(plan.ports))
+    shares, owner = plan.parts.shares, np.array(plan.parts.owner)
+    i, j = np.nonzero(owner[:, None] == owner)
+    return footprints(plan, fx, fy, i, j) @ (shares[:, i] * shares[:, j]).T
+
+
 def fit_error(plan: Plan, misfit: Array, fx: Array, fy: Array) -> Array:
     """Estimate the largest error that the Gaussians leave in any entry, K/W."""
-    ports = np.arange(plan.ports)
-    return jnp.abs(misfit @ footprints(plan, fx, fy, ports, ports)).max()
+    return jnp.abs(misfit @ _own_footprints(plan, fx, fy)).max()
 
 
 def matrices(plan: Plan, weights: Array, fx: Array, fy: Array) -> Array:
@@ -55,15 +64,15 @@ def matrices(plan: Plan, weights: Array, fx: Array, fy: Array) -> Array:
     ]
     place = np.empty((plan.ports, plan.ports), int)
     place[i, j] = place[j, i] = np.argsort(np.argsort(kind, kind="stable"))
-    return jnp.concatenate(blocks, 1)[:, place]
+    return merge_matrices(plan.parts, jnp.concatenate(blocks, 1)[:, place])
 
 
 def respond(plan: Plan, scales: Scales, side: DynamicSide, fx: Array, fy: Array) -> Response:
     """Combine the sides into step and frequency responses."""
-    ports = np.arange(plan.ports)
-    own = footprints(plan, fx, fy, ports, ports)
-    level = np.array(plan.z.of_box[: plan.ports])
-    curves = jnp.einsum("lnq,qp->lpn", side.curves, own)[level, ports]
+    own, level = _own_footprints(plan, fx, fy), np.array(plan.z.of_box[: plan.ports])
+    if plan.parts:
+        level = level[plan.parts.shares.argmax(1)]
+    curves = jnp.einsum("lnq,qp->lpn", side.curves, own)[level, np.arange(len(level))]
     rise_time, cutoff = jax.vmap(lambda one: settling.figures(plan, scales.time, one))(curves)
     r_max = curves[:, -2 * (plan.rates + 1)].max()
     z_real, z_imag = jnp.split(matrices(plan, side.harmonic, fx, fy), 2)

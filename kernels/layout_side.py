@@ -32,7 +32,11 @@ class LayoutSide(NamedTuple):
 
 
 def _distinct(axis: AxisPlan, spans: Spans) -> tuple[Array, Array]:
-    return spans.center[np.array(axis.boxes)], spans.size[np.array(axis.boxes)]
+    center, size = spans.center[np.array(axis.boxes)], spans.size[np.array(axis.boxes)]
+    if not axis.frames:
+        return center, size
+    offset, scale = np.transpose(axis.frames)
+    return center + offset * size, scale * size
 
 
 def _edges(center: Array, size: Array) -> Array:

@@ -38,7 +38,7 @@ def chain(laws: Laws, order: Array, drops: Array) -> tuple[Array, Array]:
         return rise + after, (laws.ambient + rise.max()) / laws.limit[layer]
 
     rise, overrun = jax.lax.scan(climb, drops[0], (order, drops[1::2], drops[2::2]))
-    return rise, overrun[order]  # the order is its own inverse
+    return rise, overrun[jnp.argsort(order)]
 
 
 def _grouped(amplitudes: Array) -> Array:

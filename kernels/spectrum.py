@@ -24,6 +24,8 @@ POLE_STEP = 0.65  # in ln(tau)
 GROUP = 3  # the number of poles is a multiple of this
 _RIDGE = 1e-6
 
+Reals = NDArray[np.float64]
+
 
 class Spectrum(NamedTuple):
     """Poles and resistance shares. As weights, the matrices are (level, level, n, gaussian)."""
@@ -34,15 +36,16 @@ class Spectrum(NamedTuple):
     order: Array  # (layer,) from the main heat sink inwards
 
 
-@lru_cache(maxsize=32)
-def _tables(step: float, rates: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return the poles, and their residues (pole, tau) for each unit relaxation."""
-    highest, taus = relaxation.reach(step, rates)
+def on_ladder(highest: float, taus: Reals) -> tuple[Reals, Reals]:
+    """Return the poles, and their residues (pole, tau) for unit relaxations.
+
+    Times are in units of the slowest time constant. The match holds up to the rate `highest`/3.
+    """
     count = GROUP * int(np.ceil(np.log(4 * highest) / POLE_STEP / GROUP))
     poles = 4 * np.exp(-POLE_STEP * np.arange(count))
     omega = np.exp(np.arange(np.log(1e-3), np.log(highest / 3), POLE_STEP / 3))
 
-    def responses(tau: NDArray[np.float64]) -> NDArray[np.float64]:
+    def responses(tau: Reals) -> Reals:
         response = 1 / (1 + 1j * np.outer(omega, tau))
         return np.vstack([response.real, response.imag])
 
@@ -50,6 +53,11 @@ def _tables(step: float, rates: int) -> tuple[NDArray[np.float64], NDArray[np.fl
     residues = vt.T * singular / (singular**2 + (_RIDGE * singular[0]) ** 2) @ u.T @ responses(taus)
     residues[-1] += 1 - residues.sum(0)  # keeps the steady state exact
     return poles, residues
+
+
+@lru_cache(maxsize=32)
+def _tables(step: float, rates: int) -> tuple[Reals, Reals]:
+    return on_ladder(*relaxation.reach(step, rates))
 
 
 def _resistance_shares(plan: Plan, scales: Scales, stack: Stack, levels: Levels) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kernels import kirchhoff, mismatch, sampling
+from kernels import kirchhoff, mismatch, parts, sampling
 from kernels.design import Laws, Plan, Scales
 from kernels.impedance import fit_error, footprints, matrices
 from kernels.layout_side import LayoutSide
@@ -31,7 +31,7 @@ def superpose(plan: Plan, weights: Array, fx: Array, fy: Array, power: Array) ->
 
     `weights` is (..., heated level, gaussian); `fx` and `fy` are (point, gaussian, row).
     """
-    rows = np.array(plan.row_ports)
+    rows, power = np.array(plan.row_ports), parts.split_power(plan.parts, power)
     per_row = weights[..., np.array(plan.z.of_box)[rows], :]
     scaled = jnp.einsum("...rq,yqr->...yqr", per_row, fy * power[rows][None, None, :])
     return jnp.einsum("xqr,...yqr->...xy", fx, scaled)
@@ -51,7 +51,8 @@ def sample_boxes(plan: Plan, weights: Array, x: LayoutSide, y: LayoutSide, power
 def peaks(plan: Plan, samples: Array) -> Array:
     """Return the maximum of each port's samples. A probe holds no heat, and so no peak."""
     nodes = plan.z.nodes, plan.x.nodes, plan.y.nodes
-    return jax.vmap(lambda box: sampling.maximum(box, nodes))(samples[: plan.ports])
+    highest = jax.vmap(lambda box: sampling.maximum(box, nodes))(samples[: plan.ports])
+    return parts.merge_peaks(plan.parts, highest)
 
 
 def boundary_correction(
@@ -91,7 +92,8 @@ def steady_state(
         probes, ports = np.arange(plan.ports, len(level))[:, None], np.arange(plan.ports)[None, :]
         spots = footprints(plan, x.pairs, y.pairs, probes, ports)
         weights = z.means[level[probes], level[ports]]
-        mean = jnp.append(mean, jnp.einsum("pjq,qpj->pj", weights, spots) @ power)
+        heat = parts.split_power(plan.parts, power)
+        mean = jnp.append(mean, jnp.einsum("pjq,qpj->pj", weights, spots) @ heat)
 
     linear = sample_boxes(plan, z.at_depths, x, y, power)
     rise, overrun, converged = linear, jnp.zeros_like(laws.limit), jnp.array(True)
@@ -108,6 +110,7 @@ def steady_state(
         rise = kirchhoff.to_rise(laws, layer, rise)
         overrun = jnp.maximum(overrun, kirchhoff.overrun(laws, layer, rise))
         averaging = z.averaging[level], x.weights[column], y.weights[row]
-        mean = mean + jnp.einsum("bdxy,bd,bx,by->b", rise - linear, *averaging)
+        added = jnp.einsum("bdxy,bd,bx,by->b", rise - linear, *averaging)
+        mean = mean + parts.merge_means(plan.parts, added)
     error = fit_error(plan, z.misfit, x.pairs, y.pairs) / r_th.max()
     return Steady(r_th, mean, peaks(plan, rise), overrun, converged, error)

@@ -27,6 +27,19 @@ class Transient(NamedTuple):
     pulsed: pulses.Pulsed | None
 
 
+class Hot(NamedTuple):
+    """What pulses need to know of the field.
+
+    With k(T), the port model is calibrated on a steady state that is as hot as the pulses get,
+    since the full power may have none.
+    """
+
+    pulsed: Array  # (port,) K, the linear peaks at the end of a settled pulse
+    steady: Array  # (port,) K, the linear peaks at the full power
+    level: Array  # (port,) W, the power of that steady state
+    alike: temperature.Steady | None  # None if k is constant
+
+
 def transient_side(
     plan: Plan, scales: Scales, stack: Stack, levels: Levels, pulse: Pulse | None
 ) -> TransientSide:
@@ -46,38 +59,31 @@ def _safe_ratio(upper: Array, lower: Array) -> Array:
     return jnp.where(warm, upper / jnp.where(warm, lower, 1.0), 1.0)
 
 
-def respond(
-    plan: Plan,
-    scales: Scales,
-    sides: tuple[TransientSide, SteadySide, LayoutSide, LayoutSide],
+def from_poles(
+    poles: Spectrum,
     laws: Laws,
     drive: tuple[Array, Pulse | None],
     steady: temperature.Steady,
     times: Array,
+    hot: Hot | None,
 ) -> Transient:
-    """Combine the sides. `steady` is the solution at the full power."""
-    (side, z, x, y), (power, pulse) = sides, drive
-    poles = spectrum.assemble(plan, side.spectrum, x.pairs, y.pairs)
-    ones = jnp.ones(plan.ports)
+    """Find the responses. `steady` is the solution at the full power; `hot` is for pulses."""
+    (power, pulse), ones = drive, jnp.ones(len(drive[0]))
 
     def calibrated(power: Array, exact: Array, gain: Array) -> port_model.Calibration | None:
-        if not plan.nonlinear:
+        if poles.shares is None:
             return None
-        return port_model.calibrate(poles, laws, power, exact[: plan.ports], gain)
+        return port_model.calibrate(poles, laws, power, exact[: len(power)], gain)
 
     switched = -jnp.expm1(-times[:, None] / poles.tau[None])
     step = pulses.rises(poles, calibrated(power, steady.mean, ones), power, switched)[0]
-    if pulse is None or side.pulsed is None:
+    if pulse is None or hot is None:
         return Transient(step, None)
-
-    def hottest_points(weights: Array) -> Array:
-        field = temperature.sample_boxes(plan, weights, x, y, power)
-        return temperature.peaks(plan, field)
 
     instants, response = pulses.one_period(pulse, poles.tau)
     linear, continuous = pulses.rises(poles, None, power, response)[0], steady.r_th @ power
-    mean, peak = pulse.duty * continuous, hottest_points(side.pulsed)
-    if not plan.nonlinear:
+    mean, peak, alike = pulse.duty * continuous, hot.pulsed, hot.alike
+    if alike is None:
         rise, fine = pulses.highest(linear), jnp.array(True)
         return Transient(
             step,
@@ -86,14 +92,11 @@ def respond(
             ),
         )
 
-    # Calibrate on a steady state that is as hot as the pulses get: the full power may have none.
-    level = power * _safe_ratio(linear.max(), continuous.max())
-    alike = temperature.steady_state(plan, scales, laws, z, x, y, level)
-    curves, overrun = pulses.rises(poles, calibrated(level, alike.mean, ones), power, response)
+    curves, overrun = pulses.rises(poles, calibrated(hot.level, alike.mean, ones), power, response)
     added = curves - linear
     mean = mean + jnp.diff(instants) @ (added[1:] + added[:-1]) / (2 * pulse.period)
 
-    pointed = calibrated(level, alike.peak, _safe_ratio(hottest_points(z.at_depths), continuous))
+    pointed = calibrated(hot.level, alike.peak, _safe_ratio(hot.steady, continuous))
     gain = _safe_ratio(peak, pulses.at_end_of_pulse(linear)[0])
     scaled = poles._replace(residues=poles.residues * gain[None, :, None])
     peak, hot_overrun = pulses.rises(scaled, pointed, power, pulses.at_end_of_pulse(response))
@@ -104,3 +107,29 @@ def respond(
         step,
         pulses.Pulsed(rise, mean, jnp.maximum(peak[0], rise), instants, curves, overrun, usable),
     )
+
+
+def respond(
+    plan: Plan,
+    scales: Scales,
+    sides: tuple[TransientSide, SteadySide, LayoutSide, LayoutSide],
+    laws: Laws,
+    drive: tuple[Array, Pulse | None],
+    steady: temperature.Steady,
+    times: Array,
+) -> Transient:
+    """Combine the sides of a flat stack. `steady` is the solution at the full power."""
+    (side, z, x, y), (power, pulse) = sides, drive
+    poles, hot = spectrum.assemble(plan, side.spectrum, x.pairs, y.pairs), None
+
+    def hottest_points(weights: Array) -> Array:
+        return temperature.peaks(plan, temperature.sample_boxes(plan, weights, x, y, power))
+
+    if pulse is not None and side.pulsed is not None:
+        linear = pulses.rises(poles, None, power, pulses.one_period(pulse, poles.tau)[1])[0]
+        level = power * _safe_ratio(linear.max(), (steady.r_th @ power).max())
+        alike = None
+        if plan.nonlinear:
+            alike = temperature.steady_state(plan, scales, laws, z, x, y, level)
+        hot = Hot(hottest_points(side.pulsed), hottest_points(z.at_depths), level, alike)
+    return from_poles(poles, laws, drive, steady, times, hot)

@@ -16,6 +16,8 @@ MOST_PORTS = 256
 _LINK_BYTES = 2**23
 _REACH = 3.0  # of a slider, either side of the study's value
 _PLANS = ("sweep", "optimize", "tolerances")
+_CENTER = {"center.x": "x", "center.y": "y"}
+_SIZE = {"size.x": "Size in x", "size.y": "Size in y"}
 _PLACE = {"depth": "Depth", "height": "Heated height"}
 
 
@@ -105,9 +107,14 @@ def controls(text: str) -> dict[tuple[str, str], list[Control]]:
     groups["power", ""] = groups.get(("power", ""), []) + group("", power)
     for name in study.layers:
         groups["layer", name] = group(
-            f"layers.{name}.", {"thickness": "Thickness", "interface": "Interface below"}
+            f"layers.{name}.", {"thickness": "Thickness", "interface": "Interface below"}, _SIZE
         )
-    for name in dict.fromkeys(study.values[f"layers.{n}.material"].lower() for n in study.layers):
+    for name in study.blocks:
+        margins = {"margin.x": "Margin in x", "margin.y": "Margin in y", "depth": "Depth"}
+        groups["block", name] = group(
+            f"blocks.{name}.", _SIZE, _CENTER | margins | {"height": "Height"}
+        )
+    for name in dict.fromkeys(study.values[f"{r}.material"].lower() for r in study.regions):
         even = study.value(f"materials.{name}.k_lateral") == study.value(
             f"materials.{name}.k_vertical"
         )
@@ -118,8 +125,7 @@ def controls(text: str) -> dict[tuple[str, str], list[Control]]:
             f"materials.{name}.", sliders, {"k_exponent": "k exponent"}
         )
     for name in study.sources:
-        fields = {"center.x": "x", "center.y": "y", "size.x": "Size in x", "size.y": "Size in y"}
-        groups["source", name] = group(f"sources.{name}.", {"power": "Power"}, fields)
+        groups["source", name] = group(f"sources.{name}.", {"power": "Power"}, _CENTER | _SIZE)
     die = {"die.size.x": "Die in x", "die.size.y": "Die in y"} if "die.size" in study.values else {}
     groups["die", ""] = group("", {"bottom.h": "Bottom h", "top.h": "Top h"}, die)
     return {key: own for key, own in groups.items() if own}

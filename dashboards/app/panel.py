@@ -73,6 +73,10 @@ def _row(control: Control, typed: str | None, now: float) -> Component:
 
 
 def _group(study: explorer.Study, kind: str, name: str, rows: list[Component]) -> Component:
+    if kind == "block":
+        used = study.values[f"blocks.{name}.material"].lower()
+        material = parts.choice(key("filling", name), "Material", study.materials, used)
+        rows = [material, *rows, html.Button("Remove block", id=key("discard", name))]
     if kind == "layer":
         used = study.values[f"layers.{name}.material"].lower()
         material = parts.choice(key("material", name), "Material", study.materials, used)
@@ -100,10 +104,11 @@ def contents(design: Design) -> list[Component]:
 
 
 def _change(study: explorer.Study, kind: str, name: str, value: Any) -> dict[str, object]:
-    if kind == "material":
-        return {f"layers.{name}.material": value}
-    if kind == "remove":
-        return {f"layers.{name}": None}
+    table = "blocks" if kind in ("filling", "discard") else "layers"
+    if kind in ("material", "filling"):
+        return {f"{table}.{name}.material": value}
+    if kind in ("remove", "discard"):
+        return {f"{table}.{name}": None}
     if kind == "count":
         lone = {} if "fingers.pitch" in study.values else {"fingers.pitch": "20 um"}
         return lone | {name: value}
@@ -135,7 +140,9 @@ def wire(app: Dash) -> None:
 
     @app.callback(
         Input(key("material", ALL), "value"),
+        Input(key("filling", ALL), "value"),
         Input(key("count", ALL), "value"),
+        Input(key("discard", ALL), "n_clicks"),
         Input(key("remove", ALL), "n_clicks"),
         Input(key("add", ALL), "n_clicks"),
         State("design", "data"),

@@ -10,7 +10,7 @@ from dashboards.charts.style import MICRON, Numbers
 
 def cross_section(drawing: explorer.Drawing, field: explorer.Field) -> go.Figure:
     """Draw a cut across the fingers. Each layer gets an equal band, so that thin ones show."""
-    bounds = drawing.boundaries
+    bounds = drawing.bands
     bands = np.arange(len(bounds), dtype=float)
 
     def place(depth: Numbers) -> Numbers:
@@ -21,22 +21,27 @@ def cross_section(drawing: explorer.Drawing, field: explorer.Field) -> go.Figure
     chart = style.figure(
         f"Cross-section at y = {field.y[0] * MICRON:z.4g} µm",
         {"title": "x (µm)", "range": [x[0], x[-1]]},
-        {"title": "Depth (µm), one band per layer", "range": [bands[-1], 0], **ticks},
+        {"title": "Depth (µm), in equal bands", "range": [bands[-1], 0], **ticks},
     )
     chart.add_heatmap(
         x=x,
         y=place(field.depth),
         z=field.rise[:, 0].astype("float32"),
         zmin=0,
-        zmax=max(float(field.rise.max()), 1e-3),
-        zsmooth="best",
+        zmax=style.hottest(field),
+        zsmooth=style.smoothing(field),
         colorscale=style.HEAT,
         colorbar=style.colour_bar("Rise (K)"),
         hovertemplate="x %{x:.4g} µm: %{z:.2f} K<extra></extra>",
     )
+    if drawing.blocks:
+        across, along, depths = drawing.block_boxes.swapaxes(0, 1)
+        cut = (along[:, 0] <= field.y[0]) & (field.y[0] <= along[:, 1])
+        chart.add_trace(style.block_outlines(drawing, across, place(depths) / MICRON, cut))
     ports = len(drawing.ports)
     boxes = drawing.x[:ports], place(drawing.depth[:ports]) / MICRON
     chart.add_trace(style.outlines(*boxes, drawing.ports, "rgba(255,255,255,0.8)"))
+    faces = place(drawing.boundaries)
     line = {
         "type": "line",
         "xref": "paper",
@@ -45,12 +50,12 @@ def cross_section(drawing: explorer.Drawing, field: explorer.Field) -> go.Figure
         "line": {"color": "#aaa", "width": 1},
     }
     label = {"xref": "paper", "x": 0, "xanchor": "left", "showarrow": False}
-    label |= {"font": {"color": "white", "size": 11}}
+    label |= {"font": {"color": "white", "size": 11}, "bgcolor": "rgba(0,0,0,0.35)"}
     names = zip(drawing.layers, drawing.materials, strict=True)
     chart.update_layout(
-        shapes=[line | {"y0": band, "y1": band} for band in bands[1:-1]],
+        shapes=[line | {"y0": band, "y1": band} for band in faces[1:-1]],
         annotations=[
-            label | {"y": n + 0.5, "text": style.text(f"{layer} ({material})")}
+            label | {"y": faces[n : n + 2].mean(), "text": style.text(f"{layer} ({material})")}
             for n, (layer, material) in enumerate(names)
         ],
     )

@@ -15,6 +15,7 @@ Numbers = Any
 HEAT = "Inferno"
 SEQUENCE = "Viridis"
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f7f7f", "#000000")
+BLOCK = "#39c6a5"
 MOST_CURVES = 8
 # Designs are confidential: no button may send a chart anywhere.
 CONFIG = {"displaylogo": False, "showSendToCloud": False, "responsive": True}
@@ -85,6 +86,23 @@ def outlines(x: Numbers, y: Numbers, names: tuple[str, ...], colour: str) -> go.
         hoverinfo="text",
         showlegend=False,
     )
+
+
+def block_outlines(drawing: explorer.Drawing, x: Numbers, y: Numbers, keep: Numbers) -> go.Scatter:
+    """Outline the blocks that `keep` picks, given their (block, 2) ranges."""
+    names = [f"{n} ({m})" for n, m in zip(drawing.blocks, drawing.block_materials, strict=True)]
+    trace = outlines(x[keep], y[keep], tuple(np.array(names)[keep]), BLOCK)
+    return trace.update(name="blocks", line={"width": 1.2})
+
+
+def hottest(field: explorer.Field) -> float:
+    """Return the top of a map's colour scale."""
+    return float(np.nanmax(field.rise, initial=1e-3))
+
+
+def smoothing(field: explorer.Field) -> str | bool:
+    """Interpolate a map, unless that would paint over its empty space."""
+    return False if np.isnan(field.rise).any() else "best"
 
 
 def strongest(r_th: Numbers, port: int) -> list[int]:

@@ -1,5 +1,6 @@
 """The layout to scale, over the temperature on a horizontal cut."""
 
+import numpy as np
 import plotly.graph_objects as go
 
 import explorer
@@ -23,15 +24,20 @@ def temperature_map(
         y=y,
         z=field.rise[0].astype("float32"),
         zmin=0,
-        zmax=hottest or max(float(field.rise.max()), 1e-3),
-        zsmooth="best",
+        zmax=hottest or style.hottest(field),
+        zsmooth=style.smoothing(field),
         colorscale=style.HEAT,
         colorbar=style.colour_bar("Rise (K)"),
         hovertemplate="x %{x:.4g} µm, y %{y:.4g} µm: %{z:.2f} K<extra></extra>",
     )
     ports = len(drawing.ports)
+    if drawing.blocks:
+        boxes = drawing.block_boxes
+        chart.add_trace(style.block_outlines(drawing, boxes[:, 0], boxes[:, 1], slice(None)))
+    corners = np.concatenate(drawing.outlines)
+    names = tuple(np.repeat(drawing.ports, [len(own) for own in drawing.outlines]))
     chart.add_trace(
-        style.outlines(drawing.x[:ports], drawing.y[:ports], drawing.ports, "rgba(255,255,255,0.6)")
+        style.outlines(corners[:, ::2], corners[:, 1::2], names, "rgba(255,255,255,0.6)")
     )
     chart.add_scatter(
         x=drawing.x[ports:].mean(1) * MICRON,

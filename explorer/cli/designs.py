@@ -10,7 +10,7 @@ import typer
 import explorer
 from explorer.cli import common
 from explorer.cli.common import AsJson, Output, Settings, StudyFile
-from explorer.cli.display import print_facts, print_json, progress_bar
+from explorer.cli.display import plain, print_facts, print_json, progress_bar
 from explorer.units import with_unit
 
 
@@ -71,14 +71,16 @@ def field(
     study = common.open_study(path, settings)
     cut = explorer.temperature_field(study, x=x, y=y, depth=depth, time=time)
     depths, ys, xs = (g.ravel() for g in np.meshgrid(cut.depth, cut.y, cut.x, indexing="ij"))
-    table = np.column_stack([xs, ys, depths, cut.rise.ravel()])
+    table = np.column_stack([xs, ys, depths, cut.rise.ravel()])[np.isfinite(cut.rise.ravel())]
+    if not len(table):
+        raise explorer.InputError("This cut lies wholly in empty space. Move it into the device.")
     if output:
         common.keep_input(output, path)
         write_csv(output, ["x (m)", "y (m)", "depth (m)", "rise (K)"], table.tolist())
     if as_json:
-        print_json({key: np.asarray(value).tolist() for key, value in vars(cut).items()})
+        print_json({key: plain(value) for key, value in vars(cut).items()})
         return
-    *place, rise = table[cut.rise.argmax()]
+    *place, rise = table[table[:, 3].argmax()]
     facts = {"Points": f"{len(table):,}", "Highest rise": f"{rise:.2f} K"}
     facts["At x, y, depth"] = ", ".join(with_unit(round(value, 12), "m") for value in place)
     print_facts(facts | {"Written to": output or "nowhere: add -o FILE.csv or --json"})

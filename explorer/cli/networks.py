@@ -40,8 +40,8 @@ def _grid(text: str | None) -> "Grid":
 
 def _warn_if_nonlinear(study: "explorer.Study") -> None:
     laws = (
-        study.values.get(f"materials.{study.values[f'layers.{layer}.material'].lower()}.{key}")
-        for layer in study.layers
+        study.values.get(f"materials.{study.values[f'{region}.material'].lower()}.{key}")
+        for region in study.regions
         for key in ("k_exponent", "k_slope", "k_table")
     )
     if any(laws):

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from explorer.errors import InputError, SolveError
-from explorer.solve import faults, programs
-from explorer.solve.family import families
+from explorer.solve import faults
+from explorer.solve.families import families
+from explorer.solve.planning import slowest_time
 from explorer.solve.single import Ranges, resolve, traced_choices
 from explorer.solve.status import why_unsettled
 from explorer.solve.values import Numbers, Values
 from explorer.study.model import Study
-from kernels import feedback, pipeline
+from kernels import feedback
 from kernels.feedback import Loop
 from kernels.temperature import Steady
 
@@ -40,25 +41,20 @@ class Thermal:
             study, choices, dynamic=False, margin=1 + self.traced, free_power=True
         ):
             self.layout, found = family.lay_out(varied, xp=self.values.xp)
-            self._stages, design = family.stages(), self.layout.design
-            z = self._stages.stack(design.stack, design.levels)
-            self._sides = z, self._stages.x(design.x), self._stages.y(design.y)
+            design = self.layout.design
+            self._exact, poles = family.solver().under_any_power(design)
             steady = self.exact(design.power)
             if self.traced or steady.error <= study.tolerance:
                 break
         self.sound = inside & ~faults.any_fault(found) & (steady.error <= study.tolerance)
-        self.r_th, (plan, scales, _) = steady.r_th, family.setup
-        self.nonlinear, self.ports = plan.nonlinear, self.layout.ports
-        factors = (side.pairs for side in self._sides[1:])
-        poles = programs.run(
-            pipeline.port_spectrum, (plan,), scales, design.stack, design.levels, *factors
-        )
+        self.r_th, self.ports = steady.r_th, self.layout.ports
+        self.slowest = family.slowest if study.has_structure else slowest_time(design.stack)
+        self.nonlinear = poles.shares is not None
         self.loop = Loop(poles, design.laws, 0 * design.power, None)
 
     def exact(self, power: Numbers) -> Steady:
         """Return the full steady solution."""
-        steady: Steady = self._stages.combine(self._sides, self.layout.design.laws, power).steady
-        return steady
+        return self._exact(power)
 
     def matched(self, power: Numbers) -> Loop:
         """Return the port model, made exact at a steady power."""

@@ -19,10 +19,9 @@ from explorer.files import PathLike, write_text
 from explorer.macromodel.model import Macromodel
 from explorer.macromodel.moments import match_moments
 from explorer.macromodel.network import Network
-from explorer.macromodel.sampler import Sampler
+from explorer.macromodel.sampler import make_sampler
 from explorer.macromodel.target import METHODS, Target, bandwidth_of, check_method
 from explorer.macromodel.vector_fit import fit_target
-from explorer.solve.analysis import times_and_frequencies
 from explorer.solve.geometry import Layout, build_layout
 from explorer.solve.single import resolve
 from explorer.solve.values import Values
@@ -68,12 +67,14 @@ def _design(
     else:
         study, varied = subject, resolve(subject, values)
         choices = {path: [value.item()] for path, value in varied.items()}
-        sampler = Sampler(study, choices, bandwidth_of(study, bandwidth), min(1e-5, tolerance / 10))
-        error = sampler.study.tolerance
-        (target,) = sampler.targets({path: value[None] for path, value in varied.items()})
+        sampler = make_sampler(
+            study, choices, bandwidth_of(study, bandwidth), min(1e-5, tolerance / 10)
+        )
+        point = {path: value[None] for path, value in varied.items()}
+        (target,), error = sampler.targets(point), sampler.error_at(point)
     numbers = {path: value.item() for path, value in varied.items() if value.dtype == float}
-    point = {path: with_unit(v, study.parameter(path).unit, 9) for path, v in numbers.items()}
-    return _Design(study, build_layout(Values(study, varied)), target, point, error)
+    place = {path: with_unit(v, study.parameter(path).unit, 9) for path, v in numbers.items()}
+    return _Design(study, build_layout(Values(study, varied)), target, place, error)
 
 
 def _networks(target: Target, tolerance: float, method: str | None) -> list[Network]:
@@ -140,7 +141,7 @@ def _file_format(path: Path, topology: str | None, table: str | None) -> str:
 def _write_samples(design: _Design, path: Path, table: str, model: Macromodel | None) -> None:
     """Write the impedance at the study's times or frequencies, with no network in between."""
     target, ports = design.target, design.target.ports
-    times, frequencies = times_and_frequencies(design.study, design.layout, target.band.bandwidth)
+    times, frequencies = target.band.analysis(design.study, design.layout)
     if model:
         model.check_band(times, frequencies)
     names = [f"Z[{observed}][{heated}]" for observed in ports for heated in ports]
@@ -223,7 +224,7 @@ def export_network(
         from explorer.layout.exporting import write_layout
 
         if isinstance(subject, Macromodel):
-            subject, values = subject.study, subject.point(values)
+            values, subject = subject.point(values), subject.study
         return write_layout(subject, values, path, layer, name)
     if layer is not None:
         raise InputError(f"--layer applies only to GDSII and OASIS files, not to {path.name}.")

@@ -14,7 +14,6 @@ from explorer.errors import InputError
 from explorer.macromodel.network import Network, namespace
 from explorer.macromodel.target import Band, Target
 from explorer.solve import programs
-from explorer.solve.analysis import times_and_frequencies
 from explorer.solve.geometry import build_layout
 from explorer.solve.single import checked_value, known_value, resolve
 from explorer.solve.values import Numbers, Values
@@ -135,7 +134,7 @@ class Macromodel:
     def analysis(self, values: Mapping[str, Any] | None = None) -> tuple[Numbers, Numbers]:
         """Return the study's times and frequencies. Defaults are cut to the model's band."""
         layout = build_layout(Values(self.study, resolve(self.study, self.point(values))))
-        times, frequencies = times_and_frequencies(self.study, layout, self.band.bandwidth)
+        times, frequencies = self.band.analysis(self.study, layout)
         self.check_band(times, frequencies)
         return times, frequencies
 

@@ -1,7 +1,8 @@
 """The kernel's impedance at any s, for scattered designs of one family."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -9,8 +10,12 @@ import numpy as np
 from explorer.errors import InputError, SolveError
 from explorer.macromodel.target import Band, Target
 from explorer.solve import faults, programs
-from explorer.solve.family import families
+from explorer.solve.families import families
+from explorer.solve.flat import FlatFamily
+from explorer.solve.geometry import Layout
+from explorer.solve.structured import StructureFamily
 from explorer.solve.values import Numbers
+from explorer.structure.reduction import Modes
 from explorer.study.model import Study
 from explorer.units import with_unit
 from kernels import impedance
@@ -20,39 +25,35 @@ _BATCH_BYTES = 2**24
 _ROOM = 2**27
 
 
-class Sampler:
-    """Evaluates designs, computing each distinct stack and layout factor only once."""
+Points = Mapping[str, Numbers]  # each varied value, for every design
+
+
+def _count(points: Points) -> int:
+    return len(next(iter(points.values()), [0]))
+
+
+class Sampler(ABC):
+    """Evaluates designs within each path's choices."""
 
     def __init__(
-        self,
-        study: Study,
-        choices: Mapping[str, Sequence[object]],
-        bandwidth: float,
-        tolerance: float = 1e-5,
+        self, study: Study, choices: Mapping[str, Sequence[object]], bandwidth: float
     ) -> None:
-        # Fitting amplifies the kernel's error, so a loose tolerance in the study does not apply.
-        if study.tolerance > tolerance:
-            study = study.with_values({"analysis.tolerance": tolerance})
-        self.study = study
-        self._plans = families(study, choices, dynamic=False)
+        self.study, self._plans = study, families(study, choices, dynamic=False)
         self._refine()
-        self.ports = self._family.ports
-        self.band = Band(float(self._family.setup.scales.time), bandwidth)
+        self.ports, self.band = self._family.ports, Band(self._family.slowest, bandwidth)
 
     def _refine(self) -> None:
         self._family = next(self._plans)
-        plan, scales, _ = self._family.setup
 
-        def stage(function: object, *static: object) -> programs.Reused:
-            run = partial(programs.run, function, (plan, *static), scales)
-            return programs.Reused(lambda *inputs: jax.device_get(run(*inputs)), _ROOM)
+    @abstractmethod
+    def __call__(self, points: Points, s: Numbers) -> Numbers:
+        """Return Z (design, s, port, port)."""
 
-        self._weights = stage(impedance.weights_at)
-        self._factors = stage(impedance.factor_along, "x"), stage(impedance.factor_along, "y")
+    def error_at(self, points: Points) -> float:
+        """Return how far Z can be trusted there, as a share of the largest R_ii."""
+        return self.study.tolerance
 
-    def __call__(self, points: Mapping[str, Numbers], s: Numbers) -> Numbers:
-        """Return Z (design, s, port, port). `points` holds each varied value for every design."""
-        count = len(next(iter(points.values()), [0]))
+    def _lay_out(self, points: Points) -> Layout:
         varied = {self.study.parameter(path).path: values for path, values in points.items()}
         layout, found = self._family.lay_out(varied, rank=1)
         if (broken := faults.any_fault(found)).any():
@@ -61,6 +62,63 @@ class Sampler:
                 f"{p} = {with_unit(v[n], self.study.parameter(p).unit)}" for p, v in points.items()
             )
             raise InputError(f"At {', '.join(values)}: {faults.first_reason(found, (n,))}")
+        return layout
+
+    def targets(self, points: Mapping[str, Numbers]) -> list[Target]:
+        """Return a target for each design. Sampling one of them samples them all."""
+        kept: dict[bytes, Numbers] = {}
+
+        def at(design: int, s: Numbers) -> Numbers:
+            if s.tobytes() not in kept:
+                kept[s.tobytes()] = self(points, s)
+            return kept[s.tobytes()][design]
+
+        return [Target(self.ports, self.band, partial(at, n)) for n in range(_count(points))]
+
+
+class _OnMesh(Sampler):
+    """Solves each structure once, and keeps its modes."""
+
+    @cached_property
+    def _known(self) -> dict[tuple[float, ...], tuple[Modes, float]]:
+        return {}
+
+    def _modes(self, points: Points, dynamic: bool) -> Iterator[tuple[Modes, float]]:
+        assert isinstance(self._family, StructureFamily)
+        design, rate = self._lay_out(points).design, 2 * np.pi * self.band.bandwidth
+        for n in range(_count(points)):
+            place = tuple(own[n] for own in points.values())
+            found = self._known.get((True, *place)) or self._known.get((dynamic, *place))
+            if found is None:
+                model = self._family.model(faults.one_design(design, (n,)), dynamic, rate)
+                found = self._known[dynamic, *place] = model.modes._replace(mix=None), model.error
+            yield found
+
+    def __call__(self, points: Points, s: Numbers) -> Numbers:
+        return np.stack([modes.at(s) for modes, _ in self._modes(points, bool(s.any()))])
+
+    def error_at(self, points: Points) -> float:
+        return max(error for _, error in self._modes(points, True))
+
+
+class _OnKernel(Sampler):
+    """Computes each distinct stack and layout factor only once."""
+
+    def _refine(self) -> None:
+        super()._refine()
+        assert isinstance(self._family, FlatFamily)
+        self._plan, scales, _ = self._family.setup
+        plan = self._plan
+
+        def stage(function: object, *static: object) -> programs.Reused:
+            run = partial(programs.run, function, (plan, *static), scales)
+            return programs.Reused(lambda *inputs: jax.device_get(run(*inputs)), _ROOM)
+
+        self._weights = stage(impedance.weights_at)
+        self._factors = stage(impedance.factor_along, "x"), stage(impedance.factor_along, "y")
+
+    def __call__(self, points: Points, s: Numbers) -> Numbers:
+        count, layout = _count(points), self._lay_out(points)
         blocks = np.resize(
             s, (-(-len(s) // _BLOCK), _BLOCK if np.iscomplexobj(s) or len(s) > 1 else 1)
         )
@@ -92,7 +150,7 @@ class Sampler:
             results = [stage(*one, *more) for one in inputs]
             return jax.tree.map(lambda *leaves: np.stack(leaves), *results), which
 
-        plan = self._family.setup.plan
+        plan = self._plan
         sides = [distinct(self._weights, (design.stack, design.levels), s)]
         sides += map(distinct, self._factors, [(design.x,), (design.y,)])
         batch = 1 if count == 1 else int(np.clip(_BATCH_BYTES // (4096 * plan.ports**2), 1, 64))
@@ -104,14 +162,17 @@ class Sampler:
         z, error = (np.concatenate(part)[:count] for part in zip(*results, strict=True))
         return z, error
 
-    def targets(self, points: Mapping[str, Numbers]) -> list[Target]:
-        """Return a target for each design. Sampling one of them samples them all."""
-        kept: dict[bytes, Numbers] = {}
 
-        def at(design: int, s: Numbers) -> Numbers:
-            if s.tobytes() not in kept:
-                kept[s.tobytes()] = self(points, s)
-            return kept[s.tobytes()][design]
-
-        count = len(next(iter(points.values()), [0]))
-        return [Target(self.ports, self.band, partial(at, n)) for n in range(count)]
+def make_sampler(
+    study: Study,
+    choices: Mapping[str, Sequence[object]],
+    bandwidth: float,
+    tolerance: float = 1e-5,
+) -> Sampler:
+    """Return the sampler that suits a study."""
+    if study.has_structure:  # a mesh's impedance is passive as it is, however coarse
+        return _OnMesh(study, choices, bandwidth)
+    # Fitting amplifies the kernel's error, so a loose tolerance in the study does not apply.
+    if study.tolerance > tolerance:
+        study = study.with_values({"analysis.tolerance": tolerance})
+    return _OnKernel(study, choices, bandwidth)

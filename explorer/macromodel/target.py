@@ -7,6 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from explorer.macromodel.network import Network
+from explorer.solve.analysis import fastest_rate, times_and_frequencies
+from explorer.solve.geometry import Layout
+from explorer.solve.planning import slowest_time
 from explorer.solve.values import Numbers
 from explorer.study.fields import Number, Text
 from explorer.study.model import Study
@@ -14,7 +17,6 @@ from explorer.units import FREQUENCY
 from kernels import relaxation
 
 METHODS = ("moments", "vector-fit")
-BANDWIDTH = 1e10  # Hz, unless a study asks for more
 _STEP = 0.4  # between sampled frequencies, in ln(omega)
 _PER_DECADE = 12
 
@@ -28,8 +30,7 @@ def bandwidth_of(study: Study, asked: float | None = None) -> float:
     """Check a bandwidth, or return the default widened to the study's times and frequencies."""
     if asked is not None:
         return Number(FREQUENCY, 1e-3, 1e15).check(asked, "bandwidth")
-    rates = [1 / time for time in study.values.get("analysis.times", ())]
-    return float(max([BANDWIDTH, *rates, *study.values.get("analysis.frequencies", ())]))
+    return fastest_rate(study) / (2 * np.pi)
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,11 @@ class Band:
         """Where step responses are compared."""
         first, last = min(1 / self.bandwidth, self.slowest), 12 * self.slowest
         return np.geomspace(first, last, int(_PER_DECADE * np.log10(last / first)) + 2)
+
+    def analysis(self, study: Study, layout: Layout) -> tuple[Numbers, Numbers]:
+        """Return a design's times and frequencies, with defaults that are cut to the band."""
+        slowest = self.slowest if study.has_structure else slowest_time(layout.design.stack)
+        return times_and_frequencies(study, slowest, self.bandwidth)
 
     def _map_to(self, times: Numbers) -> tuple[Numbers, ...]:
         count = relaxation.rates_needed(_STEP, self.times[0], self.slowest)

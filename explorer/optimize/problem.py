@@ -67,10 +67,7 @@ class Problem:
         self._kernel = OnKernel(study, goal, self.space, names, custom)
         backend = OnModel(model, goal, self.space, names) if model else self._kernel
         self.merit = Merit(backend, self.rules, weights)
-        # A linear kernel gives the same numbers on any plan, so its optimum needs no second solve.
-        self._exact = not (
-            model or self._kernel.family.setup.plan.faces or self.merit.thermal_limits
-        )
+        self._exact = self._kernel.exact and not (model or self.merit.thermal_limits)
         self.on_model = model is not None
         self.history: list[tuple[Numbers, Numbers, Numbers]] = []
 

@@ -13,7 +13,8 @@ from explorer.electrothermal.steady import even_loop_gain
 from explorer.errors import InputError
 from explorer.macromodel.model import Macromodel
 from explorer.optimize.space import Space
-from explorer.solve.family import families
+from explorer.solve.families import families
+from explorer.solve.flat import FlatFamily
 from explorer.solve.geometry import Layout, build_layout
 from explorer.solve.single import resolve, solve_checked
 from explorer.solve.solution import Solution
@@ -27,6 +28,7 @@ from kernels.pulses import end_of_pulse
 
 Objective = Callable[[Solution], Numbers]
 Quantities = dict[str, Numbers]
+_ROUGH = 0.08
 _DYNAMIC = {"pulse_peak_rise", "pulse_rise", "z_th", "z_magnitude", "custom"}
 
 
@@ -94,7 +96,11 @@ class OnKernel:
         self._study = study = self._prepared(study)
         self._dynamic, choices = _is_dynamic(study, names), space.choices()
         self._ranges = {path: (ends[0], ends[-1]) for path, ends in choices.items()}
+        if study.has_structure:  # a rough mesh finds the way, and `checked` corrects it
+            study = study.with_values({"analysis.tolerance": max(study.tolerance, _ROUGH)})
         self.family = next(families(study, choices, self._dynamic))
+        # A linear kernel gives the same numbers on any plan.
+        self.exact = isinstance(self.family, FlatFamily) and not self.family.setup.plan.faces
 
     def _prepared(self, study: Study) -> Study:
         return study if self._custom else _for_goal(study, self._goal)
@@ -102,7 +108,7 @@ class OnKernel:
     def __call__(self, varied: Mapping[str, Numbers]) -> tuple[Layout, Quantities]:
         """Evaluate traced values."""
         layout, _ = self.family.lay_out(varied, xp=jnp)
-        outcome = self.family.stages().evaluate(layout.design)
+        outcome = self.family.traced(varied, layout)
         found = _of_outcome(layout, outcome)
         if self._custom:
             solution = self.family.solution(Values(self._study, varied, 0, jnp), layout, outcome)

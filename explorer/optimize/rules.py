@@ -66,16 +66,25 @@ def measure(name: str, values: Values, layout: Layout) -> Numbers:
 
 def _implied(values: Values, layout: Layout) -> dict[str, Numbers]:
     design, total = layout.design, layout.design.stack.thickness.sum(-1)[..., None]
-    found = {
-        "sources must not overlap": -measure("spacing", values, layout) / 1e-5,
-        "everything must lie in the stack": values.join(
+    found = {"sources must not overlap": -measure("spacing", values, layout) / 1e-5}
+    if (structure := design.structure) is not None:
+        # Whatever else makes a structure impossible leaves the solver without an answer.
+        half = structure.extent.max(-2)[..., None, :] / 2
+        ends = [own[..., :2] / half for own in (-structure.low, structure.high)]
+        reach = [own.reshape(*own.shape[:-2], -1) - 1 for own in ends]
+        reach.append(structure.high[..., 2] / total - 1)
+        found["blocks must lie within the layers' outline"] = values.join([*reach, -total / total])
+    else:
+        found["everything must lie in the stack"] = values.join(
             [sum(design.levels) / total - 1, -design.levels.depth / total]
-        ),
-    }
+        )
     if "die.size" in values.study.values:
+        extents = [spans.extent[..., None] for spans in (design.x, design.y)]
+        if structure is not None:
+            extents = [structure.extent[..., n].max(-1, keepdims=True) for n in (0, 1)]
         reach = [
-            (sign * spans.center + spans.size / 2) / (spans.extent[..., None] / 2) - 1
-            for spans in (design.x, design.y)
+            (sign * spans.center + spans.size / 2) / (extent / 2) - 1
+            for spans, extent in zip((design.x, design.y), extents, strict=True)
             for sign in (1, -1)
         ]
         found["everything must lie on the die"] = values.join(reach)

@@ -12,7 +12,8 @@ from scipy.special import ndtri
 from explorer.errors import SolveError
 from explorer.solve import faults
 from explorer.solve.drawing import draw
-from explorer.solve.family import Family, families
+from explorer.solve.families import families
+from explorer.solve.family import Family
 from explorer.solve.programs import quick_jit
 from explorer.solve.single import between, resolve, solve_checked
 from explorer.solve.status import decisive, settled
@@ -67,7 +68,7 @@ class Sensitivity:
 
 def _paths(study: Study) -> list[str]:
     """List every continuous value that is not zero and bears on the peak."""
-    used = {f"materials.{study.values[f'layers.{name}.material'].lower()}" for name in study.layers}
+    used = {f"materials.{study.values[f'{region}.material'].lower()}" for region in study.regions}
     pulsed, found = "power.pulse.period" in study.values, []
     for key in study.entries():
         prefix, value = key.rpartition(".")[0], study.values.get(key)
@@ -110,7 +111,7 @@ def _monte_carlo(
     peaks = []
     for n in range(count):
         layout, found = family.lay_out({path: values[n] for path, values in drawn.items()})
-        state = decisive(jax.device_get(family.stages().evaluate(layout.design)))
+        state = decisive(jax.device_get(family.solver().evaluate(layout.design)))
         peaks.append(state.peak.max() if settled(state) and not faults.any_fault(found) else np.nan)
         if progress:
             progress(n + 1, count)

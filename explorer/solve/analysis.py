@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from explorer.errors import InputError
-from explorer.solve.geometry import Layout
-from explorer.solve.planning import slowest_time
 from explorer.solve.values import Numbers
 from explorer.study import limits
 from explorer.study.model import Study
@@ -15,13 +13,14 @@ from kernels.design import AxisPlan, Plan
 from kernels.layout_side import BATCH
 
 _POINTS = 64
+_BANDWIDTH = 1e10  # Hz
 
 
 def times_and_frequencies(
-    study: Study, sample: Layout, bandwidth: float = 1e9
+    study: Study, slowest: float, bandwidth: float = 1e9
 ) -> tuple[Numbers, Numbers]:
     """Return the study's own, or defaults that are stretched until the slowest design settles."""
-    decades = max(0, math.ceil(math.log10(5 * slowest_time(sample.design.stack) / 1e-2)))
+    decades = max(0, math.ceil(math.log10(5 * slowest / 1e-2)))
     fastest = min(bandwidth, 1e9)
     times = np.geomspace(1 / fastest, 1e-2 * 10**decades, _POINTS)
     frequencies = np.geomspace(10.0**-decades, fastest, _POINTS)
@@ -29,6 +28,13 @@ def times_and_frequencies(
         np.array(study.values.get("analysis.times", times)),
         np.array(study.values.get("analysis.frequencies", frequencies)),
     )
+
+
+def fastest_rate(study: Study) -> float:
+    """Return the default bandwidth, widened to the study's times and frequencies, in rad/s."""
+    values = study.values
+    rates = [1 / time for time in values.get("analysis.times", ())]
+    return 2 * math.pi * max([_BANDWIDTH, *rates, *values.get("analysis.frequencies", ())])
 
 
 class Memory(NamedTuple):

@@ -1,19 +1,18 @@
 """A study prepared for solving over ranges of some of its values."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from types import ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from explorer.errors import InputError, SolveError
-from explorer.solve import faults, planning, programs
-from explorer.solve.analysis import Memory, times_and_frequencies, working_memory
-from explorer.solve.geometry import Layout, build_layout, most_fingers
+from explorer.solve import faults, planning
+from explorer.solve.analysis import Memory
+from explorer.solve.geometry import Layout, build_layout
 from explorer.solve.reliability import lifetime_ratio
 from explorer.solve.solution import Solution
 from explorer.solve.status import decisive, pulses_of, settled
@@ -21,42 +20,40 @@ from explorer.solve.values import Numbers, Values
 from explorer.study.model import Study
 from kernels import pipeline
 from kernels.design import Design
+from kernels.spectrum import Spectrum
+from kernels.temperature import Steady
 
 T = TypeVar("T")
 
 
-class Stages(NamedTuple):
-    """The steps of `kernels.pipeline`, bound to a plan."""
+Points = tuple[Numbers, Numbers, Numbers]  # depths, x and y of a tensor grid
 
-    stack: Callable[..., Any]
-    x: Callable[..., Any]
-    y: Callable[..., Any]
-    combine: Callable[..., Any]
-    transient_side: Callable[..., Any]
-    transient: Callable[..., Any] | None  # None where the linear results say it all
 
-    def remembering(self, room: int) -> "Stages":
-        """Let each stage that sees one side of a design keep `room` bytes of its results."""
-        sides = "stack", "x", "y", "transient_side"
-        return self._replace(**{side: programs.Reused(getattr(self, side), room) for side in sides})
+class Solver(Protocol):
+    """Solves the designs of a family."""
 
     def evaluate(self, design: Design) -> pipeline.Outcome:
-        """Run them all."""
-        sides = self.stack(design.stack, design.levels), self.x(design.x), self.y(design.y)
-        outcome: pipeline.Outcome = self.combine(sides, design.laws, design.power)
-        if self.transient is None:
-            return outcome
-        side = self.transient_side(design.stack, design.levels, design.pulse)
-        parts = (side, sides[0].steady, *sides[1:]), design.laws, (design.power, design.pulse)
-        return outcome._replace(transient=self.transient(*parts, outcome.steady))
+        """Return the results of a design, or of a grid of them."""
+
+    def remembering(self, room: int) -> "Solver":
+        """Return a solver that keeps about `room` bytes of work that designs may share."""
+
+    def without_steps(self) -> "Solver":
+        """Return a solver that leaves out the steps with k(T), and any pulses."""
+
+    def fields(self, design: Design, grids: Sequence[Points], time: Numbers) -> list[Numbers]:
+        """Return the rise (depth, x, y) on each grid, steady or at a time."""
+
+    def under_any_power(self, design: Design) -> tuple[Callable[[Numbers], Steady], Spectrum]:
+        """Return the steady state as a function of the ports' power, and the poles."""
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
-    """Designs that share one plan, and so one compiled program."""
+class Family(ABC):
+    """Designs that are solved alike."""
 
     study: Study
-    setup: planning.Setup
+    walls: Numbers  # (2,) m, the extents that stand in for an unbounded stack
     ports: tuple[str, ...]
     most: tuple[int, int]  # fingers and segments
     grid: pipeline.Grid | None  # None: the steady state only
@@ -67,32 +64,30 @@ class Family:
         """Build designs of the family for the kernels, and check them."""
         values = Values(self.study, varied, rank, xp)
         layout = build_layout(values, self.most)
-        design = planning.within_walls(layout.design, self.setup.walls)
+        design = planning.within_walls(layout.design, self.walls)
         return layout._replace(design=design), faults.find_faults(values, layout)
 
-    def stages(self, rank: int = 0) -> Stages:
-        """Return the kernel stages for designs with `rank` leading axes."""
-        plan, scales = self.setup.plan, self.setup.scales
-        run, transient = partial(programs.run, bulk=rank > 0), None
-        if self.grid and (
-            "power.pulse.period" in self.study.values or (plan.nonlinear and not rank)
-        ):
-            times = self.grid.times[: 1 if rank else None]  # a sweep stores no step with k(T)
-            transient = partial(run, pipeline.combine_transient, (plan, rank), scales, times)
-        return Stages(
-            partial(run, pipeline.stack_stage, (plan, rank), scales, self.grid),
-            partial(run, pipeline.layout_stage, (plan, rank, "x"), scales),
-            partial(run, pipeline.layout_stage, (plan, rank, "y"), scales),
-            partial(run, pipeline.combine, (plan, rank), scales),
-            partial(run, pipeline.transient_stage, (plan, rank), scales),
-            transient,
-        )
+    @abstractmethod
+    def solver(self, rank: int = 0) -> Solver:
+        """Return the solver for designs with `rank` leading axes."""
 
+    @abstractmethod
     def memory(self) -> Memory:
         """Estimate the bytes that each stage takes."""
-        curves = 0 if self.grid is None else len(self.grid.times) + 2 * len(self.grid.frequencies)
-        pulsed = self.grid is not None and "power.pulse.period" in self.study.values
-        return working_memory(self.setup.plan, len(self.study.layers), curves, pulsed)
+
+    @property
+    @abstractmethod
+    def slowest(self) -> float:
+        """A bound on the slowest time constant, s."""
+
+    def traced(self, varied: Mapping[str, Numbers], layout: Layout) -> pipeline.Outcome:
+        """Solve one design inside a JAX transformation. `layout` was built from `varied`."""
+        return self.solver().evaluate(layout.design)
+
+    def has_transient(self, nonlinear: bool, rank: int) -> bool:
+        """Tell whether the linear results leave something to say. A sweep stores no k(T) step."""
+        pulsed = "power.pulse.period" in self.study.values
+        return self.grid is not None and (pulsed or (nonlinear and not rank))
 
     def solution(self, values: Values, layout: Layout, outcome: pipeline.Outcome) -> Solution:
         """Name the results of one design."""
@@ -125,7 +120,7 @@ class Family:
     def trace(self, varied: Mapping[str, Numbers]) -> Solution:
         """Solve one design inside a JAX transformation. Results are NaN where it has no answer."""
         layout, found = self.lay_out(varied, xp=jnp)
-        outcome = self.stages().evaluate(layout.design)
+        outcome = self.traced(varied, layout)
         solution = self.solution(Values(self.study, varied, 0, jnp), layout, outcome)
         sound = ~faults.any_fault(found) & settled(decisive(outcome))
         return poisoned(solution, sound & (solution.error <= self.study.tolerance))
@@ -134,40 +129,3 @@ class Family:
 def poisoned(results: T, sound: Numbers) -> T:
     """Turn every number, and every gradient, into NaN unless `sound`."""
     return jax.tree.map(lambda leaf: leaf * jnp.where(sound, 1.0, jnp.nan), results)
-
-
-def families(
-    study: Study,
-    choices: Mapping[str, Sequence[object]],
-    dynamic: bool = True,
-    frequencies: bool = True,
-    margin: float = 1,
-    free_power: bool = False,
-) -> Iterator[Family]:
-    """Yield ever finer plans for the designs within each path's choices, extremes included.
-
-    Take the first whose results meet the tolerance. Raises SolveError when none is left.
-    With `free_power`, the plans serve any power in each port.
-    """
-    values = Values(study, planning.spread(choices), rank=1)
-    with np.errstate(all="ignore"):
-        sample = build_layout(values)
-    found = faults.find_faults(values, sample)
-    if all(len(options) == 1 for options in choices.values()) and faults.any_fault(found).all():
-        raise InputError(str(faults.first_reason(found, (0,))))
-    times, hertz = times_and_frequencies(study, sample)
-    grid = pipeline.Grid(times, hertz if frequencies else hertz[:0]) if dynamic else None
-    shortest, design = times.min(), sample.design
-    if design.pulse is not None:
-        shortest = min(shortest, (design.pulse.period * design.pulse.duty).min())
-    if free_power:
-        distinct = values.constant(np.arange(len(sample.ports)))
-        sample = sample._replace(design=design._replace(power=distinct))
-    for resolution in planning.resolutions(study.tolerance / margin):
-        setup = planning.make_setup(sample, resolution, shortest)
-        family = Family(study, setup, sample.ports, most_fingers(values), grid)
-        family.memory()
-        yield family
-    raise SolveError(
-        f"analysis.tolerance = {study.tolerance:g} cannot be met for this design. Raise it."
-    )

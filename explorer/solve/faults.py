@@ -3,11 +3,15 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from explorer.solve.geometry import Layout
 from explorer.solve.values import Numbers, Values
+from explorer.structure.checks import Names, why_impossible
+from explorer.study.model import Study
 from explorer.units import with_unit
+from kernels.design import Design
 
 _SLACK = 1e-9  # relative; boxes that touch, up to rounding, do not overlap
 
@@ -30,15 +34,15 @@ def _um(value: float) -> str:
     return with_unit(float(value), "m", 6)
 
 
-def _owners(values: Values, layout: Layout) -> list[str]:
-    """Return the table that places each box."""
-    study = values.study
-    sources = [f"sources.{name}" for name in study.sources]
-    return ["fingers"] * layout.fingers + sources + [f"probes.{name}" for name in study.probes]
+def names_of(study: Study, layout: Layout) -> Names:
+    """Return the tables that place each region and each box."""
+    sources = [f"sources.{name}" for name in layout.ports[layout.fingers :]]
+    probes = [f"probes.{name}" for name in study.probes]
+    return Names(study.regions, ["fingers"] * layout.fingers + sources + probes)
 
 
 def _off_die(values: Values, layout: Layout, axis: str) -> Fault:
-    spans, owners = getattr(layout.design, axis), _owners(values, layout)
+    spans, owners = getattr(layout.design, axis), names_of(values.study, layout).boxes
     reach = values.xp.abs(spans.center) + spans.size / 2
 
     def explain(design: Index, box: int) -> str:
@@ -56,7 +60,11 @@ def _off_die(values: Values, layout: Layout, axis: str) -> Fault:
 
 
 def _outside_stack(values: Values, layout: Layout) -> Iterator[Fault]:
-    stack, levels, owners = layout.design.stack, layout.design.levels, _owners(values, layout)
+    stack, levels, owners = (
+        layout.design.stack,
+        layout.design.levels,
+        names_of(values.study, layout).boxes,
+    )
     total = stack.thickness.sum(-1)[..., None]
     low = levels.depth + levels.height
 
@@ -79,8 +87,25 @@ def _outside_stack(values: Values, layout: Layout) -> Iterator[Fault]:
     yield Fault(ideal & (levels.depth[..., : len(layout.ports)] >= total * (1 - _SLACK)), on_sink)
 
 
+def one_design(design: Design, index: Index) -> Design:
+    """Pick a design from a grid of them."""
+    return jax.tree.map(lambda leaf: np.asarray(pick(leaf, index)), design)
+
+
+def _misshapen(values: Values, layout: Layout) -> Fault:
+    """Check each distinct structure on its own."""
+    split = layout.in_parts()
+    design, names = split.design, names_of(values.study, split)
+    geometry = design.stack, design.structure, design.levels, design.x, design.y
+    shape = np.broadcast_shapes(*(a.shape[: values.rank] for a in jax.tree.leaves(geometry)))
+    reasons = np.empty((*shape, 1), object)
+    for index in np.ndindex(shape):
+        reasons[index] = why_impossible(one_design(design, index), names)
+    return Fault(reasons.astype(bool), lambda index, _: pick(reasons, index)[0])
+
+
 def _overlaps(values: Values, layout: Layout) -> Fault:
-    design, xp, owners = layout.design, values.xp, _owners(values, layout)
+    design, xp, owners = layout.design, values.xp, names_of(values.study, layout).boxes
     i, j = np.triu_indices(len(layout.ports), 1)
 
     def meet(center: Numbers, size: Numbers) -> Numbers:
@@ -123,7 +148,7 @@ def _outside_law(values: Values, layout: Layout) -> Iterator[Fault]:
         knots = pick(laws.knots, design)[layer]
         return (
             f"ambient = {pick(laws.ambient, design):g} K is outside the range of the k(T) law of "
-            f"layers.{values.study.layers[layer]}, {knots[0]:g} K to {knots[-1]:g} K. Extend it."
+            f"{values.study.regions[layer]}, {knots[0]:g} K to {knots[-1]:g} K. Extend it."
         )
 
     ambient = laws.ambient[..., None]
@@ -132,14 +157,15 @@ def _outside_law(values: Values, layout: Layout) -> Iterator[Fault]:
 
 def find_faults(values: Values, layout: Layout) -> list[Fault]:
     """Apply every rule to a design or a grid of designs."""
-    return [
-        _overlaps(values, layout),
-        _off_die(values, layout, "x"),
-        _off_die(values, layout, "y"),
-        *_outside_stack(values, layout),
-        _no_sink(layout),
-        *_outside_law(values, layout),
-    ]
+    if layout.design.structure is None:
+        placed = [
+            *(_off_die(values, layout, axis) for axis in "xy"),
+            *_outside_stack(values, layout),
+        ]
+    else:
+        placed = [_misshapen(values, layout)] if values.xp is np else []  # else the solver's job
+    overlaps = _overlaps(values, layout.in_parts())
+    return [overlaps, *placed, _no_sink(layout), *_outside_law(values, layout)]
 
 
 def any_fault(faults: list[Fault]) -> Numbers:

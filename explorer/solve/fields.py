@@ -4,20 +4,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from explorer.errors import InputError
-from explorer.solve import programs
 from explorer.solve.drawing import Drawing, draw
-from explorer.solve.family import Family, Stages
+from explorer.solve.family import Solver
 from explorer.solve.single import resolve, solve_checked
 from explorer.solve.values import Numbers
 from explorer.study import schema
 from explorer.study.fields import Number
 from explorer.study.model import Study
 from explorer.units import with_unit
-from kernels import field
 from kernels.design import Design
 
 _LATERAL_POINTS = 161
@@ -26,8 +23,6 @@ _OVERVIEW_ROWS = 61
 _OVERVIEW_DEPTHS = 28
 _MOST_POINTS = 4_000_000
 _MOST_DEPTHS = 512
-
-_compute = jax.jit(field.temperature_fields, static_argnums=0)
 
 
 @dataclass(frozen=True)
@@ -38,7 +33,7 @@ class Field:
     y: Numbers
     depth: Numbers
     time: float | None  # after the power is switched on; None: steady
-    rise: Numbers  # (depth, y, x) K
+    rise: Numbers  # (depth, y, x) K; NaN in empty space
 
 
 def _graded(low: float, high: float, marks: Numbers, finest: float, count: int) -> Numbers:
@@ -60,19 +55,28 @@ def _graded(low: float, high: float, marks: Numbers, finest: float, count: int) 
 def _lateral(drawing: Drawing, axis: int, count: int = _LATERAL_POINTS) -> Numbers:
     """Cover the layout with a margin, within the die."""
     spans = (drawing.x, drawing.y)[axis]
+    if drawing.blocks:
+        spans = np.vstack([spans, drawing.block_boxes[:, axis]])
     margin = 0.3 * max(np.ptp(drawing.x), np.ptp(drawing.y))
-    wall = drawing.die[axis] / 2 if drawing.die else np.inf
+    wall = drawing.extent[axis] / 2
     low, high = max(spans.min() - margin, -wall), min(spans.max() + margin, wall)
     ports = spans[: len(drawing.ports)]
     finest = max(float(np.diff(ports).min()) / 20, (high - low) / 400)
     wide = np.diff(ports)[:, 0] > 4 * finest
-    return _graded(low, high, np.append(ports[wide], ports.mean(1)), finest, count)
+    marks = np.append(ports[wide], ports.mean(1))
+    points = _graded(low, high, marks, finest, count)
+    if drawing.blocks:  # a point either side of each face keeps the outline sharp
+        faces = np.unique(drawing.block_boxes[:, axis])[: 2 * count, None]
+        points = np.unique(
+            np.append(points, faces + np.array([-1e-3, 1e-3]) * finest).clip(low, high)
+        )
+    return points
 
 
 def _depths(drawing: Drawing) -> Numbers:
     total, ports = drawing.boundaries[-1], len(drawing.ports)
     finest = min(np.diff(drawing.x[:ports]).min(), np.diff(drawing.y[:ports]).min(), total / 8) / 2
-    return _graded(0, total, drawing.depth[:ports], finest, _DEPTH_POINTS)
+    return _graded(drawing.top, total, drawing.depth[:ports], finest, _DEPTH_POINTS)
 
 
 def _read(name: str, given: Any, kind: Number) -> Numbers:
@@ -96,33 +100,32 @@ def _coordinates(name: str, given: Any, low: float, high: float) -> Numbers:
 
 
 def _fields(
-    family: Family,
-    stages: Stages,
+    solver: Solver,
     design: Design,
     grids: Sequence[tuple[Numbers, ...]],
     time: Numbers,
 ) -> list[Field]:
     # Beyond the stand-in walls of an unbounded stack, the rise is as good as zero.
     x, y = design.x.extent / 2, design.y.extent / 2
+    if design.structure is not None:
+        x, y = np.nan_to_num(design.structure.extent / 2, posinf=0).max(0).clip(min=[x, y])
     inside = [(depths, np.clip(xs, -x, x), np.clip(ys, -y, y)) for depths, xs, ys in grids]
-    (plan, scales, _), sides = family.setup, (stages.x(design.x), stages.y(design.y))
-    rises = programs.run(_compute, (plan,), scales, design, sides, inside, time)
+    rises = solver.fields(design, inside, time)
     return [
         Field(xs, ys, depths, time, np.asarray(rise).swapaxes(1, 2))
         for (depths, xs, ys), rise in zip(grids, rises, strict=True)
     ]
 
 
-def overview(
-    family: Family, stages: Stages, design: Design, drawing: Drawing, port: int
-) -> list[Field]:
+def overview(solver: Solver, design: Design, drawing: Drawing, port: int) -> list[Field]:
     """Return a horizontal cut through a port, and a vertical one that resolves every layer."""
-    count, bounds = max(4, _OVERVIEW_DEPTHS // len(drawing.layers)), drawing.boundaries
+    bounds = drawing.bands
+    count = max(4, _OVERVIEW_DEPTHS // len(drawing.layers))
     share = (1 - np.cos(np.pi * (np.arange(count) + 0.2) / (count - 0.6))) / 2
     depths = (bounds[:-1, None] + np.diff(bounds)[:, None] * share).ravel()
     xs, ys = _lateral(drawing, 0), _lateral(drawing, 1, _OVERVIEW_ROWS)
     middle = drawing.depth[port].mean(keepdims=True), drawing.y[port].mean(keepdims=True)
-    return _fields(family, stages, design, [(middle[0], xs, ys), (depths, xs, middle[1])], None)
+    return _fields(solver, design, [(middle[0], xs, ys), (depths, xs, middle[1])], None)
 
 
 def temperature_field(
@@ -144,13 +147,13 @@ def temperature_field(
     drawing = draw(study, values)
     if x is None and y is None and depth is None:
         depth = drawing.depth[0].mean()
-    half = np.array(drawing.die or (np.inf, np.inf)) / 2
+    half = drawing.extent / 2
     xs, ys = (
         _lateral(drawing, n) if given is None else _coordinates(name, given, -half[n], half[n])
         for n, (name, given) in enumerate({"x": x, "y": y}.items())
     )
     total = drawing.boundaries[-1]
-    depths = _depths(drawing) if depth is None else _coordinates("depth", depth, 0, total)
+    depths = _depths(drawing) if depth is None else _coordinates("depth", depth, drawing.top, total)
     if xs.size * ys.size * depths.size > _MOST_POINTS or depths.size > _MOST_DEPTHS:
         raise InputError(
             f"The field has {xs.size} x {ys.size} x {depths.size} points. "
@@ -160,5 +163,5 @@ def temperature_field(
     if when is not None:
         study = study.with_values({"analysis.times": [with_unit(when, "s", 17)]})
     family, layout, _ = solve_checked(study, resolve(study, values), dynamic=False)
-    (found,) = _fields(family, family.stages(), layout.design, [(depths, xs, ys)], when)
+    (found,) = _fields(family.solver(), layout.design, [(depths, xs, ys)], when)
     return found

@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from explorer.errors import InputError
+from explorer.solve.bodies import Outlines, build_structure
 from explorer.solve.layers import build_stack
 from explorer.solve.values import Numbers, Values
 from explorer.study import limits
+from explorer.study.model import Study
 from kernels.design import Design, Levels, Pulse, Spans
+from kernels.parts import Parts, split_power
 
 
 class Layout(NamedTuple):
@@ -23,6 +26,27 @@ class Layout(NamedTuple):
     ports: tuple[str, ...]
     fingers: int  # how many of the ports are fingers or their segments
     segments: int
+    parts: Parts | None = None  # None if every port is one rectangle
+
+    def in_parts(self) -> "Layout":
+        """Return the layout in which every heated rectangle is a port."""
+        if (parts := self.parts) is None:
+            return self
+        design, count = self.design, self.design.x.center.shape[-1]
+        boxes, owner = parts.boxes(count), np.array(parts.owner)
+
+        def split(spans: Spans, axis: int) -> Spans:
+            (offset, scale), size = parts.placement(axis, count), spans.size[..., boxes]
+            return Spans(spans.center[..., boxes] + size * offset, size * scale, spans.extent)
+
+        design = design._replace(
+            x=split(design.x, 0),
+            y=split(design.y, 1),
+            levels=Levels(*(own[..., boxes] for own in design.levels)),
+            power=split_power(parts, design.power),
+        )
+        names = tuple(self.ports[n] for n in owner)
+        return Layout(design, self.present[..., owner], names, self.fingers, self.segments)
 
 
 class _Boxes(NamedTuple):
@@ -102,6 +126,23 @@ def _single(values: Values, prefix: str, tops: Numbers) -> _Boxes:
     return _Boxes(x, length, y, width, *_level(values, prefix, tops, 1))
 
 
+def _outlines(values: Values, boxes: _Boxes, present: Numbers, segments: int) -> Outlines:
+    """Join the fingers' segments."""
+    x, length, piece, real = (
+        own[..., ::segments] for own in (boxes.x, boxes.length, boxes.width, present)
+    )
+    y = values.element("fingers.center", 1)[..., None] + 0 * x
+    return Outlines(x, length, y, piece * values.number("fingers.segments")[..., None], real)
+
+
+def _parts(study: Study, fingers: int) -> Parts | None:
+    listed = [None] * fingers + [study.values.get(f"sources.{n}.parts") for n in study.sources]
+    if not any(listed):
+        return None
+    frames = [(n, tuple(frame)) for n, own in enumerate(listed) for frame in own or [(0, 0, 1, 1)]]
+    return Parts(*zip(*frames, strict=True))
+
+
 def most_fingers(values: Values) -> tuple[int, int]:
     """Return the largest number of fingers, and of segments, among the designs."""
     if not values.study.has_fingers:
@@ -114,18 +155,19 @@ def build_layout(values: Values, most: tuple[int, int] | None = None) -> Layout:
     """Lay the study out, with room for `most` fingers and segments."""
     study, xp = values.study, values.xp
     count, segments = most or most_fingers(values)
-    total = count * segments + len(study.sources)
-    if total > limits.PORTS:
+    rectangles = (len(study.values.get(f"sources.{n}.parts", [0])) for n in study.sources)
+    if (total := count * segments + sum(rectangles)) > limits.PORTS:
         raise InputError(
-            f"The study has {total} ports. The limit is {limits.PORTS}: "
-            "lower fingers.count or fingers.segments."
+            f"The study has {total} ports, counting every part of a source. The limit is "
+            f"{limits.PORTS}: lower fingers.count or fingers.segments, or use fewer parts."
         )
     stack, laws = build_stack(values)
     tops = xp.cumsum(stack.thickness, axis=-1) - stack.thickness
-    boxes, powers, present = [], [], []
+    boxes, powers, present, outlines, structure = [], [], [], None, None
     if count:
         fingers, power, real = _fingers(values, tops, (count, segments))
         boxes, powers, present = [fingers], [power], [real]
+        outlines = _outlines(values, fingers, real, segments) if study.blocks else None
     for name in study.sources:
         boxes.append(_single(values, f"sources.{name}", tops))
         powers.append(values.number(f"sources.{name}.power")[..., None])
@@ -135,6 +177,8 @@ def build_layout(values: Values, most: tuple[int, int] | None = None) -> Layout:
 
     bounded = "die.size" in study.values
     extent = [values.element("die.size", n) if bounded else values.constant(np.inf) for n in (0, 1)]
+    if study.has_structure:
+        stack, structure = build_structure(values, stack, extent, outlines)
     timing = "power.pulse.period", "power.pulse.duty"
     design = Design(
         stack=stack,
@@ -144,12 +188,14 @@ def build_layout(values: Values, most: tuple[int, int] | None = None) -> Layout:
         y=Spans(joined.y, joined.width, extent[1]),
         power=values.join(powers),
         pulse=Pulse(*map(values.number, timing)) if timing[0] in study.values else None,
+        structure=structure,
     )
     names = [
         f"f{finger + 1}_{segment + 1}" if segments > 1 else f"f{finger + 1}"
         for finger, segment in np.ndindex(count, segments)
     ]
-    return Layout(design, values.join(present), (*names, *study.sources), len(names), segments)
+    ports, parts = (*names, *study.sources), _parts(study, len(names))
+    return Layout(design, values.join(present), ports, len(names), segments, parts)
 
 
 def power_shares(layout: Layout) -> Numbers:

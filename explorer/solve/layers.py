@@ -45,9 +45,12 @@ def _interpolate(values: Values, at: Numbers, knots: Numbers, heights: Numbers) 
 
 
 def build_stack(values: Values) -> tuple[Stack, Laws]:
-    """Return the layers with k at the ambient temperature, and the shape of their k(T)."""
+    """Return the layers with k at the ambient temperature, and the shape of their k(T).
+
+    The materials' values and the laws go on past the layers, with an entry for each block.
+    """
     study, xp = values.study, values.xp
-    keys = [f"layers.{name}.material" for name in study.layers]
+    keys = [f"{region}.material" for region in study.regions]
 
     def per_layer(lookup: Callable[[str], Numbers], axis: int = -1) -> Numbers:
         chosen = [values.choose(key, "", lambda name: lookup(name.lower())) for key in keys]

@@ -10,9 +10,10 @@ import numpy as np
 
 from explorer.errors import InputError, SolveError
 from explorer.solve.drawing import Drawing, draw
-from explorer.solve.family import Family, Stages, families
+from explorer.solve.families import families
+from explorer.solve.family import Family, Solver
 from explorer.solve.fields import Field, overview
-from explorer.solve.single import Ranges, Varied, between, resolve
+from explorer.solve.single import Ranges, Varied, between, resolve, with_largest_power
 from explorer.solve.solution import Solution
 from explorer.solve.status import decisive, error_of, settled, why_unsettled
 from explorer.solve.values import Values
@@ -35,7 +36,7 @@ class LiveStudy:
     """Keeps one compiled plan for ranges of values, and every stage that a change leaves alone.
 
     A value outside `ranges` widens them, which may compile again. It is safe to share between
-    threads. For speed, its solutions leave out `rise_step` and `max_power`.
+    threads.
     """
 
     def __init__(self, study: Study, ranges: Ranges | None = None) -> None:
@@ -47,16 +48,13 @@ class LiveStudy:
             ends = [*span, *np.ravel(own).tolist()]
             self._ranges[study.parameter(path).path] = min(ends), max(ends)
         self._fixed: dict[str, Any] = {}
-        self._current: tuple[Family, Stages] | None = None
+        self._current: tuple[Family, Solver] | None = None
 
-    def _advance(self) -> tuple[Family, Stages]:
+    def _advance(self) -> tuple[Family, Solver]:
         family = next(self._plans)
-        stages = family.stages().remembering(_ROOM)
-        if "power.pulse.period" not in self.study.values:
-            stages = stages._replace(transient=None)
-        return family, stages
+        return family, family.solver().remembering(_ROOM)
 
-    def _covering(self, varied: Varied) -> tuple[Family, Stages]:
+    def _covering(self, varied: Varied) -> tuple[Family, Solver]:
         """Return a plan that serves some values, making a new one only if need be."""
         ranges, fixed = dict(self._ranges), {}
         for path, value in varied.items():
@@ -78,28 +76,36 @@ class LiveStudy:
             self._current, self._ranges, self._fixed = self._advance(), ranges, fixed
         return self._current
 
-    def view(self, values: Mapping[str, Any] | None = None, *, maps: bool = True) -> View:
-        """Solve with some values replaced, as `solve_study` takes them, and raise as it does."""
+    def view(
+        self, values: Mapping[str, Any] | None = None, *, maps: bool = True, whole: bool = False
+    ) -> View:
+        """Solve with some values replaced, as `solve_study` takes them, and raise as it does.
+
+        For speed, the solution leaves out `rise_step` and `max_power` unless `whole` is true.
+        """
         study = self.study
         varied, drawing = resolve(study, values), draw(study, values)
         with self._lock:
             family, stages = self._covering(varied)
             while True:
                 layout, _ = family.lay_out(varied)
-                outcome = jax.device_get(stages.evaluate(layout.design))
+                solver = stages if whole or layout.design.pulse else stages.without_steps()
+                outcome = jax.device_get(solver.evaluate(layout.design))
                 if error_of(outcome) <= study.tolerance:
                     break
                 self._current = None
                 family, stages = self._current = self._advance()
             if not settled(state := decisive(outcome)):
                 raise SolveError(why_unsettled(study, layout.design.laws.limit, state.overrun))
-            solution = replace(
-                family.solution(Values(study, varied), layout, outcome), rise_step=None
-            )
+            solution = family.solution(lookup := Values(study, varied), layout, outcome)
+            if whole:
+                solution = with_largest_power(solution, lookup, stages, layout.design)
+            else:
+                solution = replace(solution, rise_step=None)
             if not maps or np.isnan(solution.peak_rise):
                 return View(solution, drawing, None, None)
             return View(
                 solution,
                 drawing,
-                *overview(family, stages, layout.design, drawing, solution.hottest),
+                *overview(stages, layout.design, drawing, solution.hottest),
             )

@@ -17,6 +17,7 @@ from explorer.solve.values import Numbers
 from explorer.study import limits
 from kernels import gaussians, relaxation
 from kernels.design import AxisPlan, Design, Plan, Resolution, Scales, Spans, Stack
+from kernels.parts import Parts
 
 # Each resolution with the tightest tolerance for which it is tried first.
 _RESOLUTIONS = (
@@ -86,6 +87,16 @@ def decay_length(stack: Stack) -> float:
     return float(np.sqrt((stack.k_lateral * stack.thickness * _resistance(stack)).sum(-1).max()))
 
 
+def stand_in_walls(design: Design) -> Numbers:
+    """Return extents along x and y at which walls change nothing."""
+    reach = [float((np.abs(s.center) + s.size / 2).max()) for s in (design.x, design.y)]
+    if (structure := design.structure) is not None:
+        sized = np.where(np.isfinite(structure.extent), structure.extent / 2, 0)
+        for ends in (sized, structure.low, structure.high):
+            reach = [float(np.abs(ends[..., n]).max(initial=reach[n])) for n in (0, 1)]
+    return np.array([_snap(2 * (r + _WALLS * decay_length(design.stack)), up=True) for r in reach])
+
+
 def within_walls(design: Design, walls: Numbers) -> Design:
     """Put the stand-in walls around an unbounded design."""
 
@@ -143,11 +154,20 @@ def _lateral_cuts(axis: AxisPlan, spans: Spans, other: Spans, present: Numbers) 
     return cuts
 
 
+def _in_boxes(axis: AxisPlan, parts: Parts, count: int, lateral: int | None) -> AxisPlan:
+    """Refer an axis that was planned for rectangles to the boxes that hold them."""
+    picks = list(axis.boxes)
+    if lateral is not None:
+        frames = np.transpose(parts.placement(lateral, count))[picks]
+        axis = replace(axis, frames=tuple(map(tuple, frames.tolist())))
+    return replace(axis, boxes=tuple(parts.boxes(count)[picks].tolist()))
+
+
 def make_setup(layout: Layout, resolution: Resolution, shortest: float) -> Setup:
     """Plan for a sample of designs, and for step responses from the time `shortest` on."""
+    parts, count, layout = layout.parts, layout.design.x.center.shape[-1], layout.in_parts()
     design, stack, ports = layout.design, layout.design.stack, len(layout.ports)
-    reach = [float((np.abs(s.center) + s.size / 2).max()) for s in (design.x, design.y)]
-    walls = np.array([_snap(2 * (r + _WALLS * decay_length(stack)), up=True) for r in reach])
+    walls = stand_in_walls(design)
     design = within_walls(design, walls)
     x, y, z = (_axis(ports, *part[:2]) for part in (design.x, design.y, design.levels))
     if len(z.boxes) > limits.DEPTHS:
@@ -198,6 +218,8 @@ def make_setup(layout: Layout, resolution: Resolution, shortest: float) -> Setup
         spacing = _snap(min(meshing.mesh_spacing(design, ports, faces, smallest), extent / 16))
         x = meshing.with_mesh(x, design, design.x, design.y, spacing)
         y = meshing.with_mesh(y, design, design.y, design.x, spacing)
+    if parts:
+        x, y, z = (_in_boxes(axis, parts, count, n) for axis, n in ((x, 0), (y, 1), (z, None)))
     rates = relaxation.rates_needed(resolution.step, min(shortest, fastest), float(slowest))
     plan = Plan(
         resolution=resolution,
@@ -210,5 +232,6 @@ def make_setup(layout: Layout, resolution: Resolution, shortest: float) -> Setup
         row_ports=row_ports,
         nonlinear=nonlinear,
         faces=faces,
+        parts=parts,
     )
     return Setup(plan, Scales(length, slowest, spacing), walls)

@@ -32,7 +32,7 @@ for _kind in (
     *(design.Pulse, Spectrum, Pulsed, transient.TransientSide, transient.Transient, Calibration),
     *(pipeline.Grid, pipeline.StackStage, pipeline.Outcome, Steady, impedance.Response),
     *(stack_side.SteadySide, stack_side.DynamicSide, stack_side.Boundaries, graded_mesh.Mesh),
-    *(layout_side.LayoutSide, layout_side.Sites),
+    *(layout_side.LayoutSide, layout_side.Sites, transient.Hot),
 ):
     jax.export.register_namedtuple_serialization(_kind, serialized_name=f"zth.{_kind.__name__}")
 

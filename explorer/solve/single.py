@@ -10,7 +10,8 @@ import numpy as np
 
 from explorer.errors import InputError, SolveError
 from explorer.solve import reliability
-from explorer.solve.family import Family, families, poisoned
+from explorer.solve.families import families
+from explorer.solve.family import Family, Solver, poisoned
 from explorer.solve.geometry import Layout
 from explorer.solve.solution import Solution
 from explorer.solve.status import decisive, error_of, settled, why_unsettled
@@ -18,6 +19,7 @@ from explorer.solve.values import Numbers, Values
 from explorer.study.axes import check_name, check_together
 from explorer.study.fields import Number
 from explorer.study.model import Parameter, Study
+from kernels.design import Design
 from kernels.pipeline import Outcome
 
 _REACH = 10.0  # by default, a value under jit or vmap may be this factor from the study's
@@ -96,7 +98,7 @@ def solve_checked(
         next(families(study, exact, dynamic))  # refuses an impossible design
     for family in families(study, {**exact, **choices}, dynamic):
         layout, _ = family.lay_out(varied)
-        outcome = jax.device_get(family.stages().evaluate(layout.design))
+        outcome = jax.device_get(family.solver().evaluate(layout.design))
         if error_of(outcome) <= study.tolerance:
             break
     if not settled(state := decisive(outcome)):
@@ -104,20 +106,28 @@ def solve_checked(
     return family, layout, outcome
 
 
-def _solve_plain(study: Study, varied: Varied, dynamic: bool) -> Solution:
-    values = Values(study, varied)
-    allowed = reliability.allowed_rise(values)
-    family, layout, outcome = solve_checked(study, varied, dynamic)
-    solution, design = family.solution(values, layout, outcome), layout.design
+def with_largest_power(
+    solution: Solution, values: Values, solver: Solver, design: Design
+) -> Solution:
+    """Add the power at which the peak meets the study's temperature limit, if it has one."""
 
     def peak_at(scale: float) -> float:
         scaled = design._replace(power=design.power * scale)
-        state = decisive(jax.device_get(family.stages().evaluate(scaled)))
+        state = decisive(jax.device_get(solver.evaluate(scaled)))
         return float(state.peak.max()) if settled(state) else np.nan
 
-    if allowed is not None:
-        scale = reliability.largest_scale(peak_at, allowed)
-        solution = replace(solution, max_power=design.power.sum() * scale)
+    if (allowed := reliability.allowed_rise(values)) is None:
+        return solution
+    scale = reliability.largest_scale(peak_at, allowed)
+    return replace(solution, max_power=design.power.sum() * scale)
+
+
+def _solve_plain(study: Study, varied: Varied, dynamic: bool) -> Solution:
+    values = Values(study, varied)
+    reliability.allowed_rise(values)  # refuses a bad limit before the work starts
+    family, layout, outcome = solve_checked(study, varied, dynamic)
+    solution = family.solution(values, layout, outcome)
+    solution = with_largest_power(solution, values, family.solver(), layout.design)
     return jax.tree.map(lambda leaf: np.asarray(leaf)[()], solution)
 
 

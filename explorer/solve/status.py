@@ -35,7 +35,7 @@ def why_unsettled(study: Study, limit: Numbers, overrun: Numbers) -> str:
     if not (overrun > 1).any():
         return "The k(T) iteration did not converge. Lower the power, or check the k(T) laws."
     layer = int(np.nanargmax(overrun))
-    name = f"layers.{study.layers[layer]}"
+    name = study.regions[layer]
     if limit[layer] < limits.HOTTEST:
         return (
             f"{name} gets hotter than {limit[layer]:.5g} K, where the range of its k(T) law ends. "

@@ -63,7 +63,7 @@ def check_name(study: Study, parameter: Parameter, name: str, key: str) -> None:
     """Refuse a material or a layer that the study does not know."""
     if parameter.key.endswith(".material"):
         study.material(name, key)
-    elif parameter.key.endswith(".layer") and name not in study.layers:
+    elif parameter.key.endswith((".layer", ".to_layer")) and name not in study.layers:
         raise InputError(f"{key}: {shown(name)} is no layer. {suggest(name, study.layers)}")
 
 
@@ -79,12 +79,12 @@ def check_together(study: Study, varied: Sequence[Parameter], chosen: Sequence[s
     for first, second in _RIVALS:
         if first in keys and second in keys:
             raise InputError(f"{first} and {second} cannot both be varied. Keep only one.")
-    fixed = [f"layers.{n}.material" for n in study.layers if f"layers.{n}.material" not in keys]
+    fixed = [key for region in study.regions if (key := f"{region}.material") not in keys]
     used = {name.lower() for name in (*chosen, *(study.values[key] for key in fixed))}
     for parameter in varied:
         if parameter.key.startswith("materials."):
             _check_material(study, parameter.key, keys, used)
-        elif parameter.key.startswith(_OPTIONAL):
+        elif parameter.key.startswith(_OPTIONAL) or _is_optional_shape(parameter.key):
             if parameter.key not in study.values:
                 raise InputError(f"{parameter.key} cannot vary, since the study does not set it.")
         elif parameter.key.startswith("power.") and not study.has_fingers:
@@ -103,11 +103,16 @@ def check_together(study: Study, varied: Sequence[Parameter], chosen: Sequence[s
                 raise InputError(f"fingers.count cannot vary while {key} differs between fingers.")
 
 
+def _is_optional_shape(key: str) -> bool:
+    own = key.rpartition(".")[2] in ("size", "margin", "height", "to_layer")
+    return own and key.startswith(("layers.", "blocks."))
+
+
 def _check_material(study: Study, key: str, keys: set[str], used: set[str]) -> None:
     prefix, entry = key.rsplit(".", 1)
     if prefix.removeprefix("materials.") not in used:
         raise InputError(
-            f"{key} has no effect: no layer is made of it. In use: {', '.join(sorted(used))}."
+            f"{key} has no effect: nothing is made of it. In use: {', '.join(sorted(used))}."
         )
     if entry in ("k_lateral", "k_vertical") and f"{prefix}.k" in keys:
         raise InputError(f"{key} and {prefix}.k cannot both be varied. Keep only one.")

@@ -175,17 +175,6 @@ class _Later:
 
 
 @dataclass(frozen=True)
-class Unsupported:
-    """A key of the format that this version cannot solve."""
-
-    feature: str
-
-    def read(self, raw: object, key: str) -> None:
-        """Refuse it by name."""
-        raise InputError(f"{key}: this version does not support {self.feature}. Remove the key.")
-
-
-@dataclass(frozen=True)
 class Series:
     """A list of values, or a range { from, to, points, scale }."""
 

@@ -5,6 +5,7 @@ FILE_BYTES = 4 * 2**20
 PORTS = 1024
 PROBES = 256
 LAYERS = 64
+BLOCKS = 1024  # entries
 DEPTHS = 32  # distinct pairs of depth and height
 POINTS = 4096  # times, or frequencies
 TABLE_KNOTS = 64

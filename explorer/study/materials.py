@@ -71,6 +71,8 @@ MATERIALS: Mapping[str, Material] = {
     "cumo": _entry("CuMo 15/85", 160, 0, 10000, 270, _DIEMAT, "k"),
     "alumina": _entry("Alumina", 36, 0, 3900, 780, _PAPER, "k"),
     "epoxy": _entry("Filled die-attach epoxy", 4, 0, 3000, 700, _PAPER, "k"),
+    "polyimide": _entry("Polyimide", 0.15, 0, 1420, 1090),
+    "air": _entry("Still air, for cavities and thinned regions", 0.026, 0, 1.16, 1007),
     "mould": _entry("Epoxy mould compound", 0.4, 0, 1800, 900, _PAPER, "k"),
 }
 ALIASES = {

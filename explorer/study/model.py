@@ -12,8 +12,13 @@ from explorer.study.fields import Each, Field, Number, Pair, Table, Text
 from explorer.units import with_unit
 
 _ELEMENT = re.compile(r"(.+?)(?:\[(\d{1,9})\]|\.(\d{1,9}|x|y))")
-_FIXED = ("name", "model", "tones")
-_GROUPS = {"layers": schema.LAYER, "sources": schema.SOURCE, "probes": schema.PROBE}
+_FIXED = ("name", "model", "tones", "repeat")
+_GROUPS = {
+    "layers": schema.LAYER,
+    "sources": schema.SOURCE,
+    "probes": schema.PROBE,
+    "blocks": schema.BLOCK,
+}
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,19 @@ class Study:
     materials: tuple[str, ...] = field(compare=False, repr=False)
     axes: tuple[Axis, ...] = field(default=(), compare=False, repr=False)
     notes: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    blocks: tuple[str, ...] = field(default=(), compare=False, repr=False)
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        """The paths of everything that is made of a material: the layers, then the blocks."""
+        return (*(f"layers.{n}" for n in self.layers), *(f"blocks.{n}" for n in self.blocks))
+
+    @property
+    def has_structure(self) -> bool:
+        """Whether blocks, or layers of their own size, make it more than a flat stack."""
+        return any(f"layers.{name}.size" in self.values for name in self.layers) or bool(
+            self.blocks
+        )
 
     @property
     def tolerance(self) -> float:

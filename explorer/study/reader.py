@@ -13,13 +13,16 @@ from explorer.study.axes import read_axes
 from explorer.study.device import with_defaults
 from explorer.study.goal import read_goal, read_tolerances
 from explorer.study.model import Study
+from explorer.study.shapes import check_shapes
 
 _PLACE = {"center": (0.0, 0.0), "depth": 0.0, "height": 0.0}
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "layers": {"interface": 0.0},
     "sources": _PLACE | {"power": 0.0},
     "probes": _PLACE | {"size": (0.0, 0.0)},
+    "blocks": {"center": (0.0, 0.0), "depth": 0.0},
 }
+_TOLERANCES = 1e-5, 1e-2  # the default for a flat stack, and for a structure
 
 
 def load_study(path: PathLike, changes: Mapping[str, object] | None = None) -> Study:
@@ -48,6 +51,7 @@ def parse_study(text: str, changes: Mapping[str, object] | None = None) -> Study
     study = _assemble(text, tables)
     _check_references(study)
     _check_fingers(study)
+    check_shapes(study)
     study = replace(study, axes=read_axes(study, tables.get("sweep", {})))
     read_goal(study, tables.get("optimize", {}))
     read_tolerances(study, tables.get("tolerances", {}))
@@ -93,7 +97,7 @@ def _unique(group: str, names: list[str]) -> tuple[str, ...]:
 
 
 def _assemble(text: str, tables: dict[str, Any]) -> Study:
-    values: dict[str, Any] = {"ambient": 300.0, "analysis.tolerance": 1e-5}
+    values: dict[str, Any] = {"ambient": 300.0}
     special = ("format", "name", "materials", "sweep", "optimize", "tolerances", *_DEFAULTS)
     if "device" in tables:
         tables = tables | {"device": with_defaults(tables["device"])}
@@ -119,7 +123,9 @@ def _assemble(text: str, tables: dict[str, Any]) -> Study:
             known[alias] = known[name]
             values |= _flatten(f"materials.{alias}.", materials.complete(name, known[name]))
     title = tables.get("name", "Untitled study")
-    return Study(text, title, values, materials=tuple(known), **names, axes=(), notes=())
+    study = Study(text, title, values, materials=tuple(known), **names, axes=(), notes=())
+    values.setdefault("analysis.tolerance", _TOLERANCES[study.has_structure])
+    return study
 
 
 def _check_references(study: Study) -> None:
@@ -127,10 +133,10 @@ def _check_references(study: Study) -> None:
         raise InputError("The study has no layers. Add a [[layers]] table.")
     if not study.has_fingers and not study.sources:
         raise InputError("The study has no heat source. Add [fingers] or [[sources]].")
-    for name in study.layers:
-        study.material(study.values[f"layers.{name}.material"], f"layers.{name}.material")
+    for region in study.regions:
+        study.material(study.values[f"{region}.material"], f"{region}.material")
     for key, value in study.values.items():
-        if key.endswith(".layer") and value not in study.layers:
+        if key.endswith((".layer", ".to_layer")) and value not in study.layers:
             raise InputError(f"{key} = {shown(value)} is no layer. {suggest(value, study.layers)}")
 
 
@@ -163,7 +169,7 @@ def _check_fingers(study: Study) -> None:
 
 def _notes(study: Study, tables: Mapping[str, Any]) -> tuple[str, ...]:
     """Point out what is allowed but probably not meant."""
-    used = {study.values[f"layers.{name}.material"].lower() for name in study.layers}
+    used = {study.values[f"{region}.material"].lower() for region in study.regions}
     for axis in study.axes:
         if axis.parameter.key.endswith(".material"):
             used |= {str(name).lower() for name in axis.values}
@@ -172,7 +178,7 @@ def _notes(study: Study, tables: Mapping[str, Any]) -> tuple[str, ...]:
     for name, table in tables.get("materials", {}).items():
         exponent = materials.library_exponent(name, table)
         if name.lower() not in used:
-            notes.append(f"materials.{name} has no effect: no layer is made of it.")
+            notes.append(f"materials.{name} has no effect: no layer or block is made of it.")
         elif exponent and materials.is_whole(table):
             notes.append(
                 f"materials.{name} replaces the library's and gives no k_exponent, so its k is "

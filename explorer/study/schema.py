@@ -13,7 +13,6 @@ from explorer.study.fields import (
     Series,
     Table,
     Text,
-    Unsupported,
 )
 
 SIZE = Number(units.LENGTH, 1e-10, 10)
@@ -66,7 +65,7 @@ LAYER = Table(
         "material": NAME,
         "thickness": SIZE,
         "interface": Number(units.CONTACT, 0, 1e3),
-        "size": Unsupported("layers of another extent than the die"),
+        "size": Pair(SIZE),
     },
     required=("material", "thickness"),
 )
@@ -85,8 +84,27 @@ FINGERS = Table(
     exclusive=(("width", "total_width"),),
 )
 
-SOURCE = Table({"name": NAME, "size": Pair(SIZE), "power": POWER, **_PLACE}, ("center", "size"))
+_PARTS = Items(Items(Number(units.NUMBER, 0, 1), 4), limits.PORTS)
+SOURCE = Table(
+    {"name": NAME, "size": Pair(SIZE), "parts": _PARTS, "power": POWER, **_PLACE},
+    ("center", "size"),
+)
 PROBE = Table({"name": NAME, "size": Pair(EXTENT), **_PLACE}, ("center",))
+
+BLOCK = Table(
+    {
+        "name": NAME,
+        "material": NAME,
+        "size": Pair(SIZE),
+        **_PLACE,
+        "height": SIZE,
+        "to_layer": NAME,
+        "repeat": Text(("fingers", "gaps", "ends", "row")),
+        "margin": Pair(POSITION),
+    },
+    required=("material",),
+    exclusive=(("size", "margin"), ("height", "to_layer")),
+)
 
 STUDY = Table(
     {
@@ -101,7 +119,7 @@ STUDY = Table(
         "fingers": FINGERS,
         "sources": Items(SOURCE, limits.PORTS),
         "probes": Items(PROBE, limits.PROBES),
-        "blocks": Unsupported("blocks (vias, mesas, bridges)"),
+        "blocks": Items(BLOCK, limits.BLOCKS),
         "power": Table(
             {
                 "total": POWER,

@@ -10,6 +10,7 @@ import numpy as np
 
 from explorer.solve.family import Family
 from explorer.solve.faults import Fault
+from explorer.solve.flat import FlatFamily
 from explorer.solve.geometry import Layout
 from explorer.study.model import Axis
 from kernels import pipeline
@@ -39,7 +40,10 @@ def axis_values(axes: Sequence[Axis], picks: Sequence[Any]) -> dict[str, Any]:
 
 def chunk_shape(family: Family, budget: int) -> tuple[int, ...]:
     """Return the largest block within the budget, filled from the last axis for long writes."""
-    axes, plan = family.study.axes, family.setup.plan
+    axes = family.study.axes
+    if not isinstance(family, FlatFamily):  # one design takes long enough to be a chunk
+        return (1,) * len(axes)
+    plan = family.setup.plan
     design = family.lay_out(axis_values(axes, [(0, 0)] * len(axes)), len(axes))[0].design
     inputs = design, (design.stack, design.levels, design.pulse), design.x, design.y
     room = np.maximum(budget // np.array(family.memory()), 1)  # distinct inputs of each stage
@@ -57,7 +61,7 @@ def chunk_shape(family: Family, budget: int) -> tuple[int, ...]:
 def compute(family: Family, budget: int = BUDGET) -> Iterator[Chunk]:
     """Yield every block in order. The next is already running when one is handed over."""
     axes, shape = family.study.axes, chunk_shape(family, budget)
-    stages = family.stages(len(axes)).remembering(budget // 4)
+    stages = family.solver(len(axes)).remembering(budget // 4)
     blocks = [
         [
             slice(start, min(start + size, len(axis.values)))

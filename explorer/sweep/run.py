@@ -9,7 +9,8 @@ import numpy as np
 from explorer import hdf5
 from explorer.errors import InputError
 from explorer.files import PathLike
-from explorer.solve.family import Family, families
+from explorer.solve.families import families
+from explorer.solve.family import Family
 from explorer.study.model import Axis, Study
 from explorer.sweep import chunks, store
 from explorer.sweep.records import to_records

@@ -28,14 +28,14 @@ class OnlyStepResponse:
     """A family whose last stage keeps Z_TH and lets the compiler drop the metrics."""
 
     def __init__(self, family):
-        self.family, stages = family, family.stages(3)
+        self.family, stages = family, family.solver(3)
         self.last = jax.jit(lambda *sides: stages.combine(*sides).response.z_th)
 
     def __getattr__(self, name):
         return getattr(self.family, name)
 
     def stages(self, rank):
-        return self.family.stages(rank)._replace(combine=self.last)
+        return self.family.solver(rank)._replace(combine=self.last)
 
 
 def drain(family):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import explorer
-from explorer.solve.family import families
+from explorer.solve.families import families
 from explorer.solve.single import between
 from kernels.field import temperature_fields
 from kernels.impedance import impedance
@@ -66,7 +66,7 @@ def random_design(seed):
             values[f"sources.{name}.center[{axis}]"] = (low + high) / 2 * CELL
             values[f"sources.{name}.size[{axis}]"] = (high - low) * CELL
     layout, _ = family().lay_out({path: np.asarray(value) for path, value in values.items()})
-    return layout.design, jax.device_get(family().stages().evaluate(layout.design))
+    return layout.design, jax.device_get(family().solver().evaluate(layout.design))
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -98,7 +98,7 @@ def test_is_reciprocal_passive_and_monotonic(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_peak_is_the_maximum_of_the_field(seed):
     design, outcome = random_design(seed)
-    highest, sides = 0, (family().stages().x(design.x), family().stages().y(design.y))
+    highest, sides = 0, (family().solver().x(design.x), family().solver().y(design.y))
     for box in range(3):
         depth, height = (part[box] for part in design.levels)
         limits = [(depth, depth + height)]

@@ -12,11 +12,12 @@ def test_matches_finite_elements(name):
     study, expected = reference(name)
     solution = explorer.solve_study(study)
     assert list(solution.ports) == list(expected["ports"])
+    matrices, rises = (1e-2, 2e-3) if study.has_structure else (1e-5, 1e-4)
     for key in ("r_th", "z_th", "z_real", "z_imag"):
         error = np.abs(getattr(solution, key) - expected[key]).max() / expected["r_th"].max()
-        assert error <= solution.error <= 1e-5, key
+        assert error <= solution.error <= matrices, key
     for key in {"rise", "peak_rise", "probe_rise"} & set(expected):
-        np.testing.assert_allclose(getattr(solution, key), expected[key], rtol=1e-4)
+        np.testing.assert_allclose(getattr(solution, key), expected[key], rtol=rises)
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-8])

@@ -1,0 +1,69 @@
+"""Choose the method for a study, and how finely it works."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, partial
+
+import numpy as np
+
+from explorer.errors import InputError, SolveError
+from explorer.solve import faults, planning
+from explorer.solve.analysis import times_and_frequencies
+from explorer.solve.family import Family
+from explorer.solve.flat import FlatFamily
+from explorer.solve.geometry import build_layout, most_fingers
+from explorer.solve.structured import StructureFamily, slowest_of
+from explorer.solve.values import Values
+from explorer.study.model import Study
+from kernels import pipeline
+
+
+def families(
+    study: Study,
+    choices: Mapping[str, Sequence[object]],
+    dynamic: bool = True,
+    frequencies: bool = True,
+    margin: float = 1,
+    free_power: bool = False,
+) -> Iterator[Family]:
+    """Yield ever finer plans for the designs within each path's choices, extremes included.
+
+    Take the first whose results meet the tolerance. Raises SolveError when none is left.
+    With `free_power`, the plans serve any power in each port.
+    """
+    values = Values(study, planning.spread(choices), rank=1)
+    with np.errstate(all="ignore"):
+        sample = build_layout(values)
+    found = faults.find_faults(values, sample)
+    if all(len(options) == 1 for options in choices.values()) and faults.any_fault(found).all():
+        raise InputError(str(faults.first_reason(found, (0,))))
+    most, design = most_fingers(values), sample.design
+
+    def grid_for(slowest: float) -> pipeline.Grid:
+        times, hertz = times_and_frequencies(study, slowest)
+        return pipeline.Grid(times, hertz if frequencies else hertz[:0])
+
+    if study.has_structure:  # each design refines its own mesh
+        if (broken := faults.any_fault(found)).all():
+            raise InputError(str(faults.first_reason(found, (0,))))
+        walls = planning.stand_in_walls(design)
+        slowest = cache(partial(slowest_of, sample, walls, np.flatnonzero(~broken)))
+        grid = grid_for(slowest()) if dynamic else None
+        yield StructureFamily(study, walls, sample.ports, most, grid, slowest, sample)
+        raise SolveError("This structure has no answer within analysis.tolerance. Raise it.")
+    grid = grid_for(planning.slowest_time(design.stack))
+    shortest = float(grid.times.min())
+    if design.pulse is not None:
+        shortest = min(shortest, float((design.pulse.period * design.pulse.duty).min()))
+    if free_power:
+        distinct = values.constant(np.arange(len(sample.ports)))
+        sample = sample._replace(design=design._replace(power=distinct))
+    for resolution in planning.resolutions(study.tolerance / margin):
+        setup = planning.make_setup(sample, resolution, shortest)
+        family = FlatFamily(
+            study, setup.walls, sample.ports, most, grid if dynamic else None, setup
+        )
+        family.memory()
+        yield family
+    raise SolveError(
+        f"analysis.tolerance = {study.tolerance:g} cannot be met for this design. Raise it."
+    )
