@@ -2,12 +2,13 @@
 
 A mesh's shape depends on the numbers, so the solver runs on the host. For a derivative, the mesh is
 stretched by a tiny step and keeps its factorisation and its fields, which costs far less than a
-solve. Where a step would part faces that coincide, the derivative is taken just beyond.
+solve. Where a step would part faces that coincide, or nearly do, the sliver between them would lend
+its own change of error to the derivative, so that is taken a little beyond.
 """
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,13 +27,19 @@ if TYPE_CHECKING:
     from explorer.solve.structured import StructureFamily
 
 _STEP = 2e-5  # of a value; for a length, of the smallest dimension
-_BEYOND = 100  # steps
-_JUMP = 0.03  # results that differ by more than this share just beyond have no derivative
+_BEYOND = 0.1  # in the same measure
+_JUMP = 0.1  # results that differ by more than this share just beyond have no derivative
 _ZERO_SCALES = {"m2K/W": 1e-9, "W": 1e-3, "W/m": 1.0}
 
 
 def _flat(found: Readings) -> Numbers:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(found)]).astype(float)
+
+
+class _Solved(NamedTuple):
+    model: Model
+    reader: Reader
+    found: Readings
 
 
 class _Host:
@@ -52,7 +59,7 @@ class _Host:
         layout, found = self._family.lay_out({**self._fixed, **varied})
         return None if faults.any_fault(found) else layout.design
 
-    def _solve(self, x: Numbers) -> tuple[Model, Reader, Readings] | None:
+    def _solve(self, x: Numbers) -> _Solved | None:
         try:
             if not np.isfinite(x).all() or (design := self._design(x)) is None:
                 return None
@@ -60,31 +67,38 @@ class _Host:
         except ZthError:
             return None
         reader = Reader(model)
-        return model, reader, reader.read(design, self._wanted)
+        return _Solved(model, reader, reader.read(design, self._wanted))
 
-    def _slope(self, x: Numbers, step: Numbers, base: tuple[Model, Reader, Readings]) -> Numbers:
+    def _slope(self, x: Numbers, step: Numbers, base: _Solved, sliver: float) -> Numbers:
         """Return the change over a step on the stretched mesh, or None if it cannot stretch."""
         design = self._design(x + step)
-        model = design and base[0].moved(self._family.in_parts(design))
+        model = design and base.model.moved(self._family.in_parts(design))
         if design is None or model is None:
             return None
-        return _flat(Reader(model, base[1]).read(design, self._wanted)) - _flat(base[2])
+        for old, new in zip(base.model.mesh.cells.edges, model.mesh.cells.edges, strict=True):
+            changed = np.abs(np.diff(new - old)) > 1e-3 * np.abs(step).max()
+            if (np.diff(old)[changed] < sliver).any():
+                return None
+        return _flat(Reader(model, base.reader).read(design, self._wanted)) - _flat(base.found)
 
-    def _derivative(self, x: Numbers, n: int, base: tuple[Model, Reader, Readings]) -> Numbers:
-        unit, design = self._family.study.parameter(self._paths[n]).unit, base[0].mesh.design
-        scale = abs(x[n]) or _ZERO_SCALES.get(unit, 1.0)
-        if unit == "m":
-            scale = cells.smallest(np.concatenate([cells.bodies(design)[0], cells.boxes(design)]))
-        steps = [sign * _STEP * scale * (np.arange(len(x)) == n) for sign in (1, -1)]
-        for step in steps:
-            if (change := self._slope(x, step, base)) is not None:
+    def _derivative(self, x: Numbers, n: int, base: _Solved) -> Numbers:
+        parameter, design = self._family.study.parameter(self._paths[n]), base.model.mesh.design
+        scale, sliver = abs(x[n]) or _ZERO_SCALES.get(parameter.unit, 1.0), 0.0
+        if parameter.unit == "m":
+            blocks = cells.bodies(design)[0][len(design.stack.thickness) :]
+            scale = cells.smallest(np.concatenate([blocks, cells.boxes(design)]))
+            scale = min(scale, x[n]) if parameter.key.endswith("thickness") else scale
+            sliver = _BEYOND * scale / 5
+        directions = [sign * scale * (np.arange(len(x)) == n) for sign in (1, -1)]
+        for step in (_STEP * direction for direction in directions):
+            if (change := self._slope(x, step, base, sliver)) is not None:
                 return change / step[n]
-        for step in steps:
-            beyond = self._solve(x + _BEYOND * step)
-            r_th = base[2].steady.r_th
-            if beyond is None or np.abs(beyond[2].steady.r_th - r_th).max() > _JUMP * r_th.max():
+        r_th = base.found.steady.r_th
+        for direction in directions:
+            beyond, step = self._solve(there := x + _BEYOND * direction), _STEP * direction
+            if beyond is None or np.abs(beyond.found.steady.r_th - r_th).max() > _JUMP * r_th.max():
                 continue
-            if (change := self._slope(x + _BEYOND * step, step, beyond)) is not None:
+            if (change := self._slope(there, step, beyond, 0.0)) is not None:
                 return change / step[n]
         return np.nan
 
@@ -93,7 +107,7 @@ class _Host:
         table = np.full((1 + slopes * len(x), size), np.nan)
         with one_thread():
             if base := self._solve(x):
-                table[0] = _flat(base[2])
+                table[0] = _flat(base.found)
                 for n in range(len(table) - 1):
                     table[1 + n] = self._derivative(x, n, base)
         return table

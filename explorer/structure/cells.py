@@ -93,12 +93,20 @@ def uncovered(cells: Cells) -> Numbers:
     return bare & (cells.owner[:, :, plane - 1] == VOID) if plane else bare
 
 
-def _folded(cells: Cells) -> Cells:
+def _kinds(design: Any) -> Numbers:
+    """Number the regions so that blocks of one material agree. Empty space comes last."""
+    structure, laws, count = design.structure, design.laws, len(design.laws.limit)
+    layer = np.arange(count).clip(max=len(design.stack.thickness))
+    table = np.column_stack([layer, *structure[4:], *laws[1:]])
+    return np.append(np.unique(table, axis=0, return_inverse=True)[1], VOID)
+
+
+def _folded(cells: Cells, kinds: Numbers) -> Cells:
     """Keep only the positive half along each axis about which every port and cell is even."""
     folds = []
     for axis in (0, 1):
         edges, count = cells.edges[axis], len(cells.edges[axis]) - 1
-        regions = np.append(cells.region, VOID)[cells.owner]
+        regions = kinds[np.append(cells.region, VOID)[cells.owner]]
         even = (
             np.allclose(edges, -edges[::-1], rtol=0, atol=1e-7 * np.diff(edges).min())
             and (cells.sources[:, axis].sum(1) == count).all()
@@ -122,10 +130,10 @@ def _folded(cells: Cells) -> Cells:
 def for_mesh(design: Any) -> Cells:
     """Cut a design, at its probes too, and fold it where it is even."""
     ports, probes = np.split(boxes(design), [len(design.power)])
-    cells = _folded(cut(design, ports))
+    cells = _folded(cut(design, ports), kinds := _kinds(design))
     if not len(probes):
         return cells
     marks = [
         np.append(probes[:, n], -probes[:, n]) if cells.folds[n] else probes[:, n] for n in range(3)
     ]
-    return _folded(cut(design, ports, marks))
+    return _folded(cut(design, ports, marks), kinds)

@@ -20,9 +20,9 @@ class Level(NamedTuple):
 
 
 LEVELS = (
-    Level(7.0, 3.0, 2, 3),
-    Level(5.3, 1.4, 3, 4),
-    Level(4.2, 0.7, 4, 5),
+    Level(7.0, 3.0, 2, 4),
+    Level(5.3, 1.4, 3, 5),
+    Level(4.2, 0.7, 4, 6),
     Level(3.2, 0.25, 5, 7),
     Level(2.6, 0.08, 6, 10),
     Level(2.2, 0.025, 7, 13),

@@ -15,7 +15,7 @@ from explorer.structure.model import Model
 from explorer.study import limits
 
 _MOST_OPERATIONS = 2e13  # of one factorisation
-_CHEAP = 1.2e11  # operations for which a finer mesh is taken even if the tolerance is met
+_CHEAP = 1.6e11  # operations for which a finer mesh is taken even if the tolerance is met
 _LEFT = 0.5  # the error that remains, as a share of the change from the level before
 _FAINT = 0.02  # of the peak: cooler ports and probes are judged against this
 
@@ -37,7 +37,7 @@ def _too_large(mesh: Mesh, fields: int) -> str:
 
 
 def _is_cheap(mesh: Mesh, ports: int) -> bool:
-    return slabs.cost(mesh).operations + 1000 * ports**2 * _modes(mesh) < _CHEAP
+    return slabs.cost(mesh).operations + 1000 * ports * (ports + 20) * _modes(mesh) < _CHEAP
 
 
 def _steady(mesh: Mesh, shares: Numbers) -> Model:

@@ -6,6 +6,7 @@ left couples only the planes between slabs, and is block tridiagonal. Since noth
 contrast between materials costs nothing.
 """
 
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from explorer.structure.cells import Numbers
 from explorer.structure.mesh import Mesh
+from explorer.structure.threads import in_parallel
 
 
 class _Section(NamedTuple):
@@ -101,6 +103,18 @@ def _section(mesh: Mesh, axis: int, materials: Numbers, s: float) -> _Section:
     return _Section(active, modes, modes.T @ both, values, 1 - shift * values)
 
 
+def _expand(section: _Section, size: int, diagonal: Numbers) -> Numbers:
+    """Turn a conductance in a section's modes into one between all nodes of a plane."""
+    scaled = np.sqrt(np.abs(diagonal))[:, None] * section.inverse
+    positive, negative = scaled[diagonal > 0], scaled[diagonal < 0]
+    block = positive.T @ positive - negative.T @ negative  # symmetric products take half the time
+    if len(block) == size:
+        return block
+    full = np.zeros((size, size))
+    full[np.ix_(section.active, section.active)] = block
+    return full
+
+
 class Factor:
     """A factorisation at one real s."""
 
@@ -108,36 +122,30 @@ class Factor:
         self._axis = cost(mesh).axis
         row, materials = mesh.axes[self._axis], _row_along(mesh, self._axis)
         runs, size = _runs(materials), mesh.shape[1 - self._axis] * mesh.shape[2]
-        sections: dict[bytes, _Section] = {}
+        distinct = {materials[:, start].tobytes(): materials[:, start] for start, _ in runs}
+        found = in_parallel(lambda own: _section(mesh, self._axis, own, s), [*distinct.values()])
+        sections = dict(zip(distinct, found, strict=True))
         self._slabs: list[_Slab] = []
         self._nodes = [row.nodes[start][0] for start, _ in runs[1:]]  # of each plane
         self._whiten: list[Numbers] = []  # each plane's inverse Cholesky factor
         self._links: list[Numbers] = []  # the factor's block from each plane to the next
         pending = np.zeros((size, size) if self._nodes else 0)
         for n, (start, stop) in enumerate(runs):
-            if (key := materials[:, start].tobytes()) not in sections:
-                sections[key] = _section(mesh, self._axis, materials[:, start], s)
+            section = sections[materials[:, start].tobytes()]
             planes = [plane for plane in (n - 1, n) if 0 <= plane < len(self._nodes)]
-            ends = self._condense(mesh, sections[key], (start, stop), planes)
+            ends = self._condense(mesh, section, (start, stop), planes)
+            pairs = list(zip(*np.triu_indices(len(planes)), strict=True))
+            blocks = in_parallel(partial(_expand, section, size), [ends[pair] for pair in pairs])
             if n:
-                pending += self._expand(sections[key], ends[0, 0], size)
+                pending += blocks[0]
                 pending[np.diag_indices(size)] += pending.diagonal() == 0  # empty space
                 self._whiten.append(_lower_inverse(pending))
             if n < len(self._nodes):
-                pending = self._expand(sections[key], ends[-1, -1], size)
+                pending = blocks[-1]
                 if n:
-                    link = self._expand(sections[key], ends[0, 1], size) @ self._whiten[-1].T
+                    link = blocks[1] @ self._whiten[-1].T
                     self._links.append(link)
                     pending -= link @ link.T
-
-    @staticmethod
-    def _expand(section: _Section, diagonal: Numbers, size: int) -> Numbers:
-        block = section.inverse.T @ (diagonal[:, None] * section.inverse)
-        if len(block) == size:
-            return block
-        full = np.zeros((size, size))
-        full[np.ix_(section.active, section.active)] = block
-        return full
 
     def _condense(
         self, mesh: Mesh, section: _Section, cells: tuple[int, int], planes: list[int]

@@ -1,18 +1,33 @@
-"""Keep the linear algebra library to one thread.
+"""Share the work among threads of our own, and keep the linear algebra library to one.
 
 Its idle threads spin. With matrices of this size they gain little, and on a busy machine they make
 a solve many times slower.
 """
 
+import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+T = TypeVar("T")
+
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+WORKERS = min(_CORES or 1, 4)
+_NAME = "zth-structure"
+_pool = ThreadPoolExecutor(WORKERS, _NAME)
 _controller = cache(ThreadpoolController)
 _lock, _limit, _users = threading.Lock(), ExitStack(), 0
+
+
+def in_parallel(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """Apply a function to each item. A call from within runs in its own thread."""
+    alone = len(items) < 2 or threading.current_thread().name.startswith(_NAME)
+    return list(map(function, items) if alone else _pool.map(function, items))
 
 
 @contextmanager

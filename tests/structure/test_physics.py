@@ -1,0 +1,152 @@
+"""The mesh solver against the layered kernel, closed forms and its own conservation laws."""
+
+import jax
+import numpy as np
+import pytest
+
+import explorer
+from explorer.solve.families import families
+from explorer.structure.conduction import to_theta
+from kernels import kirchhoff
+from tests.cases import HBT, reference, slab
+from tests.structure.proportions import cases, study
+
+MATRICES = ("r_th", "z_th", "z_real", "z_imag")
+
+
+def block(material, length, width, depth, height):
+    size = [f"{length} um", f"{width} um"]
+    return {"material": material, "size": size, "depth": f"{depth} um", "height": f"{height} um"}
+
+
+def assert_alike(meshed, flat, rises=("rise", "peak_rise", "probe_rise")):
+    for key in MATRICES:
+        error = np.abs(getattr(meshed, key) - getattr(flat, key)).max() / flat.r_th.max()
+        assert error <= meshed.error <= 1e-2, key
+    for key in rises:
+        np.testing.assert_allclose(getattr(meshed, key), getattr(flat, key), rtol=3e-3)
+
+
+def test_a_block_of_its_surroundings_changes_nothing():
+    flat = explorer.load_study(HBT)
+    own = flat.values[f"layers.{flat.layers[-1]}.material"]
+    meshed = explorer.solve_study(flat.with_values({"blocks.same": block(own, 30, 14, 4, 9)}))
+    flat = explorer.solve_study(flat)
+    assert_alike(meshed, flat)
+    np.testing.assert_allclose(meshed.rise_time, flat.rise_time, rtol=0.02)
+    np.testing.assert_allclose(meshed.cutoff, flat.cutoff, rtol=0.02)
+
+
+def test_k_of_t_matches_finite_elements_and_pulses_match_the_kernel():
+    flat, expected = reference("nonlinear-hemt4", {"power.pulse": {"period": "5 us", "duty": 0.2}})
+    size = [f"{length} m" for length in flat.values["die.size"]]
+    meshed = explorer.solve_study(flat.with_values({f"layers.{flat.layers[0]}.size": size}))
+    for key in ("rise", "peak_rise"):
+        np.testing.assert_allclose(getattr(meshed, key), expected[key], rtol=3e-3)
+    assert np.abs(meshed.rise_step - expected["rise_step"]).max() < 0.01 * expected["rise"].max()
+    flat = explorer.solve_study(flat)
+    for key in ("pulse_rise", "pulse_peak_rise", "pulse_mean_rise"):
+        np.testing.assert_allclose(getattr(meshed, key), getattr(flat, key), rtol=6e-3)
+
+
+LAYERS = [(10, 100, "", 'interface = "100 m2K/GW"'), (20, 50, "", "")]
+WHOLE = 100, 100
+
+
+@pytest.mark.parametrize(
+    ("blocks", "resistance"),
+    [
+        ([("m0", *WHOLE, 5, 10)], 15 / 100 + 15 / 50),  # it replaces the interface
+        ([("m1", *WHOLE, 5, 5)], 5 / 100 + 0.1 + 25 / 50),  # it only touches it
+        ([("m1", *WHOLE, 0, 30), ("m0", *WHOLE, 0, 12)], 12 / 100 + 18 / 50),  # the later wins
+        ([("m0", *WHOLE, -7, 7)], 10 / 100 + 0.1 + 20 / 50),  # a dead end carries no heat
+    ],
+)
+def test_blocks_across_the_whole_die_add_up_in_one_dimension(blocks, resistance):
+    changes = {f"blocks.b{n}": block(*own) for n, own in enumerate(blocks)}
+    solution = explorer.solve_study(slab(LAYERS).with_values(changes), dynamic=False)
+    assert solution.r_th.item() == pytest.approx(resistance * 100, rel=1e-5)
+
+
+def test_top_cooling_acts_only_where_the_first_layer_is_bare():
+    cooled = slab([(0.1, 1e5, "", "")], '[top]\nh = "1e4 W/m2K"\n[bottom]\nh = "0 W/m2K"')
+    covered = cooled.with_values({"blocks.lid": block("m0", 100, 25, -1, 1)})
+    solution = explorer.solve_study(covered, dynamic=False)
+    assert solution.r_th.item() == pytest.approx(1 / (1e4 * 0.75e-8), rel=1e-4)
+
+
+def test_heat_out_equals_heat_in_with_k_of_t():
+    probe = '[[probes]]\ncenter = ["0 um", "0 um"]\nsize = ["300 um", "200 um"]\ndepth = "90 um"'
+    device = study(
+        (100, 80),
+        [("gaas", 40, 'interface = "50 m2K/GW"'), ("cu", 50, 'size = ["300 um", "200 um"]')],
+        [("au", 25, 0, 10, 20, 0, 45), ("gaas", 0, 0, 16, 24, -2, 2)],
+        (2, 2, 20, 8, 'depth = "-1.5 um"\nheight = "1 um"'),
+        f'[power]\ntotal = "0.2 W"\n[bottom]\nh = "2e5 W/m2K"\n{probe}',
+    ).with_values({"analysis.tolerance": 0.05})
+    solution = explorer.solve_study(device)
+    assert solution.probe_rise.item() * 2e5 * 6e-8 == pytest.approx(0.2, rel=1e-6)
+    assert (solution.rise > 1.1 * solution.r_th @ solution.power).all()
+    for key in MATRICES:
+        matrices = getattr(solution, key)
+        np.testing.assert_array_equal(matrices, matrices.swapaxes(-1, -2))
+        assert np.linalg.eigvalsh(-matrices if key == "z_imag" else matrices).min() > 0
+    with pytest.raises(explorer.SolveError, match=r"blocks\.block2 is in thermal runaway"):
+        explorer.solve_study(device, {"power.total": "3 W"}, dynamic=False)
+
+
+@pytest.mark.parametrize(
+    "law", ["k_exponent = -1", "k_exponent = -1.4", 'k_slope = "-0.1 W/mK2"', "k_exponent = 0.5"]
+)
+def test_the_transform_is_the_kernels(law):
+    family = next(families(slab([(10, 100, law, "")]).with_values({"ambient": "350 K"}), {}))
+    laws, rises = family.lay_out({})[0].design.laws, np.array([-3, 0, 1, 200, 900, 7000.0])
+    expected = kirchhoff.to_theta(jax.tree.map(jax.numpy.asarray, laws), 0, rises)
+    np.testing.assert_allclose(to_theta(laws, 0, rises), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["vias through an interface", "a thinned membrane"])
+def test_the_estimate_bounds_the_error_at_other_proportions(name):
+    rough = cases()[name].with_values({"analysis.tolerance": 0.05})
+    coarse = explorer.solve_study(rough, dynamic=False)
+    fine = explorer.solve_study(rough.with_values({"analysis.tolerance": 3e-3}), dynamic=False)
+    assert fine.error < coarse.error / 2
+    assert 0 < (fine.r_th - coarse.r_th).max() / fine.r_th.max() < min(coarse.error, 0.01)
+
+
+def test_fields_follow_the_solution_and_leave_empty_space_blank():
+    mesa, expected = reference("structure-mesa")
+    cut = explorer.temperature_field(mesa, y=0.0, x=[0, 2.5e-6, 3e-6], depth=[-1.5e-6, -1.1e-6, 0])
+    assert np.isnan(cut.rise[:, 0]).tolist() == [[False, False, True]] * 2 + [[False] * 3]
+    assert np.nanmax(cut.rise) == pytest.approx(expected["peak_rise"], rel=5e-3)
+    x, depth = np.linspace(-0.95e-6, 0.95e-6, 20), np.linspace(-1.16e-6, -0.44e-6, 10)
+    early = explorer.temperature_field(mesa, x=x, y=5 * x, depth=depth, time="1 us")
+    assert early.rise.mean() == pytest.approx(0.02 * expected["z_th"][1].item(), rel=5e-3)
+
+
+def test_gradients_match_differences_of_whole_solves():
+    device = study(
+        (200, 200),
+        [("gaas", 40, "")],
+        [("au", 0, 0, 30, 20, -2, 2), ("au", 40, 0, 10, 20, 0, 40)],
+        (2, 2, 20, 10, 'depth = "0.2 um"\nheight = "0.8 um"'),
+        '[power]\ntotal = "0.1 W"\n[analysis]\ntimes = ["1 us"]\ntolerance = 0.05',
+    )
+    # The last three part faces that coincide.
+    paths = ["fingers.pitch", "materials.gaas.k", "blocks.block1.size.x", "blocks.block2.center.x"]
+    paths += ["layers.layer1.thickness", "fingers.width", "blocks.block1.height"]
+
+    def results(x):
+        solution = explorer.solve_study(device, dict(zip(paths, x, strict=True)))
+        return jax.numpy.array([solution.peak_rise, solution.r_th[0, 1], solution.z_th[0, 0, 0]])
+
+    x = np.array([device.value(path) for path in paths])
+    base, slopes = np.array(results(x)), np.array(jax.jacrev(results)(x)) * x
+    for n, path in enumerate(paths):
+        near, far = (results(x * (1 + step * (np.arange(len(x)) == n))) for step in (0.01, 0.03))
+        change = np.array(far - near) / 0.02
+        np.testing.assert_allclose(slopes[:, n] / base, change / base, 0.08, 0.02, err_msg=path)
+    batch = jax.vmap(lambda pitch: explorer.solve_study(device, {paths[0]: pitch}).peak_rise)
+    peaks = batch(np.array([10e-6, 1.5e-6]))
+    assert peaks[0] == pytest.approx(base[0], rel=1e-9)
+    assert np.isnan(peaks[1])  # the fingers overlap
