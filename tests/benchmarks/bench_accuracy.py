@@ -10,7 +10,7 @@ def run(_):
         + "| --- " * 6
         + "|"
     )
-    for name in sorted(path.stem for path in REFERENCE.glob("*.json")):
+    for name in sorted(path.stem for path in REFERENCE.glob("[ln]*.json")):
         study, expected = reference(name)
         found = explorer.solve_study(study)
         keys = "r_th", "z_th", "z_real", "z_imag"

@@ -7,7 +7,6 @@ from unittest.mock import patch
 import numpy as np
 
 import explorer
-from explorer.structure import refinement
 from explorer.study import limits
 from tests.benchmarks.timing import show
 from tests.cases import REFERENCE, reference
@@ -19,11 +18,9 @@ def measure(name, study, expected=None):
     solution = explorer.solve_study(study)
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     if expected is None:
-        with (
-            patch.object(refinement, "LEVELS", [refinement.LEVELS[n] for n in (0, 3)]),
-            patch.object(limits, "DESIGN_BYTES", 2**35),
-        ):
-            expected = vars(explorer.solve_study(study.with_values({"analysis.tolerance": 0.1})))
+        finer = study.with_values({"analysis.tolerance": 0.9 * float(solution.error)})
+        with patch.object(limits, "DESIGN_BYTES", 2**35):
+            expected = vars(explorer.solve_study(finer))
         peak = None
     matrices = max(
         np.abs(getattr(solution, key) - expected[key]).max() / expected["r_th"].max()

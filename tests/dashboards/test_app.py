@@ -11,7 +11,7 @@ import explorer
 from dashboards.app import design as designs
 from dashboards.app.jobs import MOST_RUNNING, Jobs
 from explorer.solve import programs
-from tests.cases import CUBE, FORMATS, HEMT
+from tests.cases import CUBE, FORMATS, HEMT, REFERENCE
 from tests.dashboards.served import (
     click_plot,
     control,
@@ -241,3 +241,18 @@ def test_jobs_are_limited_and_can_be_cancelled():
 def test_a_damaged_link_is_explained():
     with pytest.raises(explorer.InputError, match="damaged"):
         designs.from_link(designs.to_link({"text": HEMT.read_text(), "edits": {}})[:-40])
+
+
+def test_a_structure_is_drawn_and_follows_its_controls(app):
+    changes = {"analysis.tolerance": 0.05, "blocks.via1": None}
+    study = explorer.load_study(REFERENCE / "structure-via.toml", changes)
+    upload(app, "via.toml", study.text.encode())
+    expect(peak(app)).to_have_text(solved(study=study))
+    assert "via2 (m_au)" in app.evaluate(
+        "document.querySelector('#section .js-plotly-plot').data.flatMap(trace => trace.text)"
+    )
+    app.get_by_text("Block: via2").click()
+    enter(control(app, "blocks.via2.center.x"), "35 um")
+    expect(peak(app)).to_have_text(solved({"blocks.via2.center.x": "35 um"}, study))
+    app.get_by_role("button", name="Remove block").click()
+    expect(peak(app)).to_have_text(solved(study=study.with_values({"blocks.via2": None})))
