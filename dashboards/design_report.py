@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import plotly.graph_objects as go
 
 import explorer
@@ -14,7 +15,9 @@ from dashboards.charts.nyquist import nyquist
 from dashboards.charts.port_curves import port_curves
 from dashboards.charts.port_rises import port_rises
 from dashboards.charts.step_response import step_response
+from dashboards.charts.structure_function import structure_function
 from dashboards.charts.temperature_map import temperature_map
+from dashboards.charts.time_constants import time_constants
 
 _ENOUGH = 24  # points of the study's own times or frequencies that still draw a smooth curve
 
@@ -61,6 +64,18 @@ def frequency_charts(solution: explorer.Solution) -> list[go.Figure]:
     return [bode(title, solution.frequencies, curves), nyquist(solution.frequencies, curves)]
 
 
+def structure_charts(fit: explorer.Fit) -> list[go.Figure]:
+    """Draw a fit's time-constant spectrum and both its structure functions."""
+    found = explorer.structure_function(fit)
+    return [time_constants(found), *(structure_function(found, kind) for kind in (False, True))]
+
+
+def _hottest_curve(solution: explorer.Solution) -> explorer.Curve:
+    order, port = np.unique(solution.times, return_index=True)[1], solution.hottest
+    z = solution.z_th[order, port, port, None, None]
+    return explorer.Curve("", (solution.ports[port],), solution.times[order], z)
+
+
 def design_sections(study: explorer.Study) -> Iterator[str]:
     """Solve a design, and yield its figures, maps, curves and tables."""
     study = for_plotting(study)
@@ -80,6 +95,9 @@ def design_sections(study: explorer.Study) -> Iterator[str]:
     if solution.pulse_rise is not None:
         yield page.paragraph("The maps and the step show the power held on, not pulsed.")
     yield page.charts(charts + [coupling_matrix(solution)] * (len(solution.ports) > 1))
+    curve = _hottest_curve(solution)
+    if curve.z[-1] > 0.99 * solution.r_th[solution.hottest, solution.hottest] > 2 * curve.z[0]:
+        yield page.charts(structure_charts(explorer.fit_curve(curve)))
     yield column_table(solution.port_table())
     if solution.probes:
         yield column_table(solution.probe_table())

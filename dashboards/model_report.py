@@ -16,34 +16,56 @@ from dashboards.design_report import amount, for_plotting
 
 _MOST_MAPS = 6
 
+Model = explorer.Macromodel | explorer.CurveModel
 
-def model_headline(model: explorer.Macromodel) -> dict[str, str]:
+
+def model_headline(model: Model) -> dict[str, str]:
     """Return a model's size and errors."""
+    checked = len(model.validation.points) > 0
     return {
         "Roots": " × ".join(str(len(knots)) for knots in model.knots.values()),
         "Validation points": f"{len(model.validation.points):,}",
-        "Normalised error": f"{model.validation_error:.3%}",
-        "Relative error": f"{model.validation.relative.max():.2%}",
+        "Normalised error": f"{model.validation_error:.3%}" if checked else "unknown",
+        "Relative error": f"{model.validation.relative.max():.2%}" if checked else "unknown",
         "Bandwidth": amount(model.band.bandwidth, "Hz"),
     }
 
 
-def root_grids(model: explorer.Macromodel) -> list[go.Figure]:
+def root_grids(model: Model) -> list[go.Figure]:
     """Draw the roots over each pair of axes."""
     pairs = list(itertools.combinations(range(len(model.knots)), 2))[:_MOST_MAPS]
     return [root_grid(model, *pair) for pair in pairs] or [root_grid(model, 0, None)]
 
 
-def model_sections(model: explorer.Macromodel) -> Iterator[str]:
-    """Yield the roots, the worst validation point, and curves across each range."""
-    units = {axis.name: axis.parameter.unit for axis in model.study.axes}
+def root_sections(model: Model) -> Iterator[str]:
+    """Yield a model's figures and its roots."""
     yield page.facts(model_headline(model))
-    yield page.table(
-        ["Parameter", "Roots"],
-        [[p, ", ".join(amount(v, units[p]) for v in knots)] for p, knots in model.knots.items()],
-    )
+    rows = [[p, ", ".join(amount(v, model.unit(p)) for v in own)] for p, own in model.knots.items()]
+    yield page.table(["Parameter", "Roots"], rows)
     yield page.charts(root_grids(model))
 
+
+def range_sections(
+    model: Model, point: dict[str, float], times: style.Numbers, where: str
+) -> Iterator[str]:
+    """Yield step responses across each range, from a point that `where` describes."""
+    yield page.heading("Across the ranges", f"The other parameters stay at {where}.")
+    charts = []
+    for path, span in model.ranges.items():
+        networks = {
+            amount(v, model.unit(path)): model.network(point | {path: v})
+            for v in np.linspace(*span, 5)
+        }
+        curves = {label: n.step(times).mean((1, 2)) for label, n in networks.items()}
+        title = f"All ports heated equally, by {path}"
+        charts.append(step_response(title, times, curves, style.ramp(len(curves))))
+    yield page.charts(charts)
+
+
+def model_sections(model: explorer.Macromodel) -> Iterator[str]:
+    """Yield the roots, the worst validation point, and curves across each range."""
+    yield from root_sections(model)
+    units = {path: model.unit(path) for path in model.knots}
     worst = dict(
         zip(units, model.validation.points[model.validation.normalised.argmax()], strict=True)
     )
@@ -58,13 +80,4 @@ def model_sections(model: explorer.Macromodel) -> Iterator[str]:
     kinds = [False, True][: len(model.ports)]
     yield page.charts(model_overlay(network, solution, mutual) for mutual in kinds)
 
-    yield page.heading("Across the ranges", "The other parameters stay at that point.")
-    charts = []
-    for path, span in model.ranges.items():
-        networks = {
-            amount(v, units[path]): model.network(worst | {path: v}) for v in np.linspace(*span, 5)
-        }
-        curves = {label: n.step(solution.times).mean((1, 2)) for label, n in networks.items()}
-        title = f"All ports heated equally, by {path}"
-        charts.append(step_response(title, solution.times, curves, style.ramp(len(curves))))
-    yield page.charts(charts)
+    yield from range_sections(model, worst, solution.times, "that point")

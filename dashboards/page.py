@@ -72,14 +72,19 @@ def charts(figures: Iterable[go.Figure]) -> str:
 
 def document(study: explorer.Study, parts: Iterable[str]) -> str:
     """Wrap the parts in a page that ends with the study's text."""
-    notes = "".join(paragraph(f"Warning: {note}") for note in study.notes)
+    text = f"<details><summary>Study file</summary><pre>{escape(study.text)}</pre></details>"
+    return titled(study.name, study.notes, [*parts, text])
+
+
+def titled(title: str, warnings: Iterable[str], parts: Iterable[str]) -> str:
+    """Wrap the parts in a page."""
+    notes = "".join(paragraph(f"Warning: {note}") for note in warnings)
     return (
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f'<link rel="icon" href="data:,"><title>{escape(study.name)}</title>'
+        f'<link rel="icon" href="data:,"><title>{escape(title)}</title>'
         f"<style>{_STYLE}</style><script>{get_plotlyjs()}</script></head>"
-        f"<body><h1>{escape(study.name)}</h1>{notes}{''.join(parts)}"
-        f"<details><summary>Study file</summary><pre>{escape(study.text)}</pre></details>"
+        f"<body><h1>{escape(title)}</h1>{notes}{''.join(parts)}"
         f"<footer>zth-explorer {explorer.__version__}</footer></body></html>"
     )

@@ -10,7 +10,7 @@ from explorer.errors import InputError, ZthError
 from explorer.files import PathLike, read_bytes, replacing
 from explorer.version import __version__
 
-VERSIONS = {"sweep": 1, "macromodel": 1, "optimization": 1}
+VERSIONS = {"sweep": 1, "macromodel": 1, "optimization": 1, "fit": 1, "curve model": 1}
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 

@@ -14,13 +14,15 @@ from numpy.typing import NDArray
 
 from explorer import units
 from explorer.errors import InputError, shown
-from explorer.files import PathLike, read_text, write_text
+from explorer.files import PathLike, read_bytes, read_text, write_text
 from explorer.units import Quantity
+from explorer.workbooks import read_sheet
 
 FILE_BYTES = 512 * 2**20
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_UNIT = re.compile(r"(.*?)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])")
+_BRACKETS = re.compile(r"\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\]")
+_ARGUMENT = re.compile(r"\]\[[^\]]*\]$|\((?:z\w*|t|f|j-\w+|\w+, ?\w+)\)$", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)|!|%|//|```")  # but not a cell such as #DIV/0!
 _SAMPLE = 500  # lines from which the layout is judged
 
@@ -50,7 +52,7 @@ class Table:
                 f"{label} has no unit. Add one to its header, like ({example}), or pass {option}."
             )
         scale = units.parse(f"1 {unit}", quantity, label)
-        if scale >= 1e6:
+        if scale >= 1e6 and quantity is not units.FREQUENCY:
             raise InputError(f"{label}: {unit} is a mega unit. For milli, write a small m.")
         if given and scale != units.parse(f"1 {given}", quantity, option):
             raise InputError(f"{label} is in {unit}, but {option} says {given}. Leave it out.")
@@ -77,10 +79,18 @@ def _split(lines: Sequence[tuple[int, str]], delimiter: str) -> list[Row]:
     return rows
 
 
-def _rows(path: PathLike) -> tuple[list[Row], str]:
-    """Read the cells, split by the delimiter that makes the most of them numbers."""
-    text = unicodedata.normalize("NFKC", read_text(path, FILE_BYTES)).replace("\u2212", "-")
-    lines = [(n + 1, line) for n, line in enumerate(text.split("\n")) if line.strip()]
+def _text(path: PathLike, sheet: str | None) -> str:
+    start = read_bytes(path, 3)
+    if start == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path} is an old or a protected Excel file. Save it as xlsx or CSV.")
+    if start != b"PK\x03\x04" and sheet is not None:
+        raise InputError(f"{path} is no workbook, so --sheet does not apply.")
+    text = read_sheet(path, sheet) if start == b"PK\x03\x04" else read_text(path, FILE_BYTES)
+    return unicodedata.normalize("NFKC", text.replace("º", "°")).replace("\u2212", "-")
+
+
+def _rows(path: PathLike, lines: Sequence[tuple[int, str]]) -> tuple[list[Row], str]:
+    """Split the lines by the delimiter that makes the most of their cells numbers."""
 
     def score(delimiter: str) -> float:
         sample = [cells for _, cells in _split(lines[:_SAMPLE], delimiter)]
@@ -114,25 +124,50 @@ def _first_data_row(rows: Sequence[Row]) -> int:
     return start
 
 
-def _name_and_unit(cell: str) -> tuple[str, str]:
-    if match := _UNIT.fullmatch(cell):
-        return match[1], (match[2] or match[3] or "").strip()
-    tail = re.fullmatch(r"(.+?)\s*(?:[/_,]| in | )\s*(\S+)", cell)
-    return (tail[1], tail[2]) if tail and units.is_unit(tail[2]) else (cell, "")
+def _name_and_unit(cell: str, known: Sequence[Quantity]) -> tuple[str, str]:
+    groups = list(_BRACKETS.finditer(cell))
+    for match in reversed(groups):
+        if units.measures(unit := match[0][1:-1].strip(), *known):
+            return (cell[: match.start()].rstrip(" /") + cell[match.end() :]).strip(), unit
+    # Brackets also hold the indices of Z[1][2] and the argument of Re(Z).
+    if groups and groups[-1].end() == len(cell) and not _ARGUMENT.search(cell):
+        return cell[: groups[-1].start()].strip(), groups[-1][0][1:-1].strip()
+    for match in re.finditer(r"\s*(?:[/_,]| in | )\s*", cell):
+        tail = cell[match.end() :]
+        for unit in (tail, tail.replace("_", "/"), re.sub("(?i)^([kc])(?:per)?w$", "K/W", tail)):
+            if match.start() and units.measures(unit, *known) and not _is_kilowatt(unit, known):
+                return cell[: match.start()], unit
+    return cell, ""
 
 
-def _header(above: Sequence[Row], width: int, delimiter: str) -> list[tuple[str, str]]:
+def _is_kilowatt(unit: str, known: Sequence[Quantity]) -> bool:
+    """Tell whether a name such as zth_kw would be misread: among impedances it means K/W."""
+    return unit.lower() == "kw" and units.IMPEDANCE in known
+
+
+def _words(line: str, width: int) -> list[str]:
+    """Split the header of columns that only spaces part. Names may hold single spaces."""
+    line = line.lstrip("#!% ")
+    if len(wide := re.split(r"\s{2,}|\t", line.strip())) == width:
+        return wide
+    if len(ended := re.findall(r"\S.*?[(\[][^)\]]*[)\]](?:, [^()]*?\d(?= |$))?", line)) == width:
+        return ended
+    return re.findall(r"[^\s#!%]+(?: ?[(\[][^)\]]*[)\]])?", line)
+
+
+def _header(
+    above: Sequence[Sequence[str]], width: int, known: Sequence[Quantity]
+) -> list[tuple[str, str]]:
     """Read each column's name and unit from the last rows before the numbers."""
-    rows = []
-    for _, cells in above:
-        if delimiter == " ":
-            cells = re.findall(r"[^\s#!%]+(?: ?[(\[][^)\]]*[)\]])?", " ".join(cells))
-        if len(cells) > 1:
-            rows.append([cells[0].lstrip("#!%/ "), *cells[1:], *[""] * (width - len(cells))])
+    rows = [
+        [cells[0].lstrip("#!%/ "), *cells[1:], *[""] * (width - len(cells))]
+        for cells in above
+        if len(cells) > 1
+    ]
     bare = [cell.strip("()[]-") for cell in rows[-1]] if rows else []
-    if len(rows) < 2 or not all(units.is_unit(cell) for cell in bare if cell):
+    if len(rows) < 2 or not all(units.measures(cell, *known) for cell in bare if cell):
         bare, rows = [], [*rows, []]
-    named = [_name_and_unit(cell) for cell in rows[-2]] if len(rows) > 1 else [("", "")] * width
+    named = [_name_and_unit(c, known) for c in rows[-2]] if len(rows) > 1 else [("", "")] * width
     pairs = zip_longest(named, bare[: len(named)])
     return [(name.removeprefix("'"), unit or below or "") for (name, unit), below in pairs]
 
@@ -142,7 +177,13 @@ def _numbers(path: PathLike, rows: Sequence[Row], delimiter: str) -> NDArray[np.
     cells = [cell for _, row in rows for cell in row]
     commas, points = ([cell for cell in cells if mark in cell] for mark in ",.")
     doubtful = commas if commas else points if delimiter == ";" else []
-    if (commas and points) or (doubtful and all(_GROUPED.fullmatch(cell) for cell in doubtful)):
+    mixed = bool(commas and points) and (
+        all(map(_GROUPED.fullmatch, points))
+        or any(
+            set(",.") <= set("".join(own)) for own in zip(*(row for _, row in rows), strict=True)
+        )
+    )
+    if mixed or (doubtful and all(map(_GROUPED.fullmatch, doubtful))):
         line = next(number for number, row in rows if doubtful[0] in row)
         raise InputError(
             f"{path}, line {line}: {shown(doubtful[0])} may hold a thousands separator or a "
@@ -161,22 +202,34 @@ def _numbers(path: PathLike, rows: Sequence[Row], delimiter: str) -> NDArray[np.
     )
 
 
-def read_table(path: PathLike) -> Table:
-    """Read CSV, TSV or columns of text. Titles, comments and empty rows are passed over."""
-    rows, delimiter = _rows(path)
+def read_table(
+    path: PathLike,
+    known: Sequence[Quantity] = (),
+    *,
+    sheet: str | None = None,
+    header: bool = True,
+) -> Table:
+    """Read CSV, TSV, columns of text or xlsx. Titles, comments and empty rows are passed over.
+
+    Units of the `known` quantities are recognised in the header even without brackets.
+    """
+    lines = {n + 1: line for n, line in enumerate(_text(path, sheet).split("\n")) if line.strip()}
+    rows, delimiter = _rows(path, list(lines.items()))
     start = _first_data_row(rows)
     body = [row for row in rows[start:] if not _COMMENT.match(row[1][0])]
-    header = _header(rows[:start], max(len(cells) for _, cells in body), delimiter)
+    width = max(len(cells) for _, cells in body)
+    above = [_words(lines[n], width) if delimiter == " " else cells for n, cells in rows[:start]]
+    labels = _header(above if header else [], width, known)
     columns = list(zip_longest(*(cells for _, cells in body), fillvalue=""))
     used = [n for n, column in enumerate(columns) if any(map(_NUMBER.fullmatch, column))]
-    if used[-1] >= len(header):
+    if used[-1] >= len(labels):
         raise InputError(f"{path} has more columns of numbers than its header names.")
     kept = [(line, [columns[n][row] for n in used]) for row, (line, _) in enumerate(body)]
     return Table(
         path=str(path),
-        names=tuple(header[n][0] for n in used),
-        units=tuple(header[n][1] for n in used),
-        others=tuple(name for n, (name, _) in enumerate(header) if name and n not in used),
+        names=tuple(labels[n][0] for n in used),
+        units=tuple(labels[n][1] for n in used),
+        others=tuple(name for n, (name, _) in enumerate(labels) if name and n not in used),
         lines=np.array([line for line, _ in body]),
         values=_numbers(path, kept, delimiter),
     )

@@ -75,7 +75,11 @@ LENGTH = Quantity(
 )
 AREA = Quantity("area", "m2", "0.02 mm2", _to_the(_METRE, 2))
 TIME = Quantity(
-    "time", "s", "10 us", _prefixed("s", "fpnumkM") | _scales(sec="1", min="60", h="3600")
+    "time",
+    "s",
+    "10 us",
+    _prefixed("s", "fpnumkM")
+    | _scales(sec="1", seconds="1", msec="1e-3", usec="1e-6", min="60", h="3600"),
 )
 FREQUENCY = Quantity("frequency", "Hz", "100 kHz", _prefixed("Hz", "umkMGT"))
 TEMPERATURE = Quantity(
@@ -126,12 +130,18 @@ PER_KELVIN = Quantity(
     _per({"": Decimal(1), "%": Decimal("0.01")} | _scales(ppm="1e-6"), _KELVIN),
 )
 VOLTS_PER_KELVIN = Quantity("voltage per kelvin", "V/K", "1.1 mV/K", _per(VOLTAGE.table, _KELVIN))
+IMPEDANCE = Quantity(
+    "thermal impedance", "K/W", "12 K/W", _per(_KELVIN | _scales(mK="1e-3"), _WATT)
+)
+_DEGREE = str(math.pi / 180)
+ANGLE = Quantity("angle", "rad", "45 deg", _scales(rad="1", deg=_DEGREE) | {"°": Decimal(_DEGREE)})
 ENERGY = Quantity("energy", "J", "1.8 eV", _scales(eV="1.602176634e-19", J="1"))
 
 
 def _canonical(unit: str) -> str:
     """Reduce W/(m·K), W/m-K, W/m/K and W m^-1 K^-1 to W/mK."""
     unit = _CELSIUS.sub("C", unit).replace("°K", "K").replace("μ", "u").replace("Ω", "ohm")
+    unit = re.sub(r"[\s_]per[\s_]", "/", unit)
     below = "".join(name + power.replace("1", "") for name, power in _INVERSE.findall(unit))
     above, *rest = re.sub(r"[\s()^*·⋅∙•.\-]", "", _INVERSE.sub("", unit)).split("/")
     below = "".join(rest) + below
@@ -153,10 +163,20 @@ def split(raw: object) -> tuple[Decimal, str] | None:
     return (Decimal(match[1]), match[2]) if match and len(text) < 200 else None
 
 
-def is_unit(text: str) -> bool:
-    """Tell whether a word is a unit that a table's column could have."""
+def measures(text: str, *quantities: Quantity) -> bool:
+    """Tell whether a word is a unit of one of some quantities."""
     unit = _canonical(unicodedata.normalize("NFKC", text))
-    return any(_find(unit, quantity.table) for quantity in (TIME, POWER))
+    return any(_find(unit, quantity.table) is not None for quantity in quantities)
+
+
+def quantity_of(raw: object, key: str) -> Quantity:
+    """Tell a free parameter's quantity by its unit."""
+    parts = split(raw)
+    kinds = NUMBER, LENGTH, TEMPERATURE, CONDUCTIVITY, CONDUCTANCE, CONTACT, POWER, AREA, TIME
+    for quantity in kinds:
+        if parts and measures(parts[1], quantity):
+            return quantity
+    raise InputError(f"{key} = {shown(raw)} is not a number with a unit that is known here.")
 
 
 def is_inverse(raw: object, quantity: Quantity) -> bool:

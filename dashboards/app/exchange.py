@@ -19,7 +19,7 @@ _DOWNLOADS = {
     "CSV": "zth.csv",
     "report": "report.html",
 }
-VIEWS = {explorer.Sweep: "sweep", explorer.Macromodel: "model"}
+VIEWS = {explorer.Sweep: "sweep", explorer.Macromodel: "model", explorer.Fit: "measured"}
 
 
 def layout() -> list[Component]:
@@ -39,6 +39,10 @@ def layout() -> list[Component]:
 
 def design_of(subject: Subject) -> Design:
     """Return the design to show beside a study, a sweep or a macromodel."""
+    if isinstance(subject, explorer.CurveModel):
+        raise explorer.InputError("A model of curves has no design to show. Use zth report.")
+    if isinstance(subject, explorer.Fit):  # it has no design of its own
+        subject = explorer.parse_study(explorer.examples()["gan-on-sic"])
     if isinstance(subject, explorer.Study):
         return designs.from_study(subject)
     try:
@@ -105,7 +109,10 @@ def wire(app: Dash, jobs: Jobs) -> None:
             parts.notify(job.error)
             return None
         job.result = subject
-        parts.open_design(design, view)
+        if isinstance(subject, explorer.Fit):
+            set_props("view", {"value": view})
+        else:
+            parts.open_design(design, view)
         if view != "design":
             set_props(f"{view}-result", {"data": token})
         return None

@@ -10,6 +10,7 @@ from dashboards.app import design as designs
 from dashboards.app import (
     design_view,
     exchange,
+    measured_view,
     model_view,
     optimise_view,
     panel,
@@ -27,6 +28,7 @@ _VIEWS = {
     "sweep": ("Sweep", sweep_view.layout),
     "model": ("Macromodel", model_view.layout),
     "optimise": ("Optimise", optimise_view.layout),
+    "measured": ("Measured", measured_view.layout),
 }
 _STORES = (
     "opened",
@@ -64,7 +66,7 @@ def _layout(view: str, results: dict[str, str]) -> Component:
             *(dcc.Store(id=name) for name in _STORES),
             *(
                 dcc.Store(id=f"{job}-result", data=results.get(job))
-                for job in ("sweep", "model", "optimise", "rank")
+                for job in ("sweep", "model", "optimise", "rank", "measured")
             ),
         ],
         className="app",
@@ -134,6 +136,6 @@ def create_app(subject: Subject, jobs: Jobs) -> tuple[Dash, Design]:
 
     panel.wire(app)
     design_view.wire(app)
-    for module in (sweep_view, model_view, optimise_view, exchange):
+    for module in (sweep_view, model_view, optimise_view, measured_view, exchange):
         module.wire(app, jobs)
     return app, first

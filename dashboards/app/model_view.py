@@ -126,15 +126,6 @@ def wire(app: Dash, jobs: Jobs) -> None:
         )
         return model_overlay(network, solution, False), mutual, ""
 
-    @app.callback(
-        Output("download", "data", allow_duplicate=True),
-        Input("model-save", "n_clicks"),
-        State("model-result", "data"),
-        prevent_initial_call=True,
+    parts.wire_download(
+        app, jobs, "model-save", "model-result", "model.h5", explorer.save_macromodel
     )
-    def save(_: int, token: str | None) -> Any:
-        if not (model := jobs.result(token)):
-            return no_update
-        with jobs.scratch("model.h5") as path:
-            explorer.save_macromodel(model, path)
-            return parts.download(path)

@@ -149,6 +149,25 @@ def download(path: Path) -> dict[str, object]:
     return {"content": content, "filename": path.name, "base64": True}
 
 
+def wire_download(
+    app: Dash, jobs: Jobs, button: str, store: str, name: str, write: Callable[[Any, Path], object]
+) -> None:
+    """On a click, write the result whose token is in a store, and download it."""
+
+    @app.callback(
+        Output("download", "data", allow_duplicate=True),
+        Input(button, "n_clicks"),
+        State(store, "data"),
+        prevent_initial_call=True,
+    )
+    def save(_: int, token: str | None) -> Any:
+        if not (result := jobs.result(token)):
+            return no_update
+        with jobs.scratch(name) as path:
+            write(result, path)
+            return download(path)
+
+
 def notify(message: str) -> None:
     """Show a message under the header, or clear it."""
     set_props("notice", {"children": message})

@@ -7,17 +7,19 @@ import explorer
 from dashboards.charts import style
 
 
-def root_grid(model: explorer.Macromodel, across: int, up: int | None) -> go.Figure:
+def root_grid(
+    model: explorer.Macromodel | explorer.CurveModel, across: int, up: int | None
+) -> go.Figure:
     """Draw the worst normalised error over two axes, or along one, with the roots marked."""
-    axes, validation = model.study.axes, model.validation
+    paths, validation = list(model.knots), model.validation
     shown = [n for n in (across, up) if n is not None]
     places, which = np.unique(validation.points[:, shown], axis=0, return_inverse=True)
     worst = np.zeros(len(places))
     np.maximum.at(worst, which, 100 * validation.normalised)
     roots, points, titles = [], [], []
     for n, column in zip(shown, places.T, strict=True):
-        knots = model.knots[axes[n].name]
-        values, title = style.scaled(axes[n].name, np.append(knots, column), axes[n].parameter.unit)
+        knots = model.knots[paths[n]]
+        values, title = style.scaled(paths[n], np.append(knots, column), model.unit(paths[n]))
         roots.append(values[: len(knots)])
         points.append(values[len(knots) :])
         titles.append(title)

@@ -29,7 +29,7 @@ def text(name: str) -> str:
 
 def pretty(unit: str) -> str:
     """Typeset a unit, or a value with one."""
-    unit = re.sub(r"\bu(?=[msWAV]\d?\b)", "µ", unit)
+    unit = re.sub(r"\bu(?=[msWAVJ]\d?\b)", "µ", unit)
     return unit.replace("m2", "m²").replace("m3", "m³").replace("degC", "°C").replace("ohm", "Ω")
 
 

@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from explorer.cli import about, dashboard, designs, layouts, networks, optimize, simulate
+from explorer.cli import about, curves, dashboard, designs, layouts, networks, optimize, simulate
 from explorer.errors import ZthError
 
 app = typer.Typer(
@@ -27,6 +27,8 @@ for command in (
     designs.report,
     networks.macromodel,
     networks.export,
+    curves.fit,
+    curves.calibrate,
     simulate.simulate,
     optimize.optimize,
     optimize.pareto,

@@ -8,7 +8,7 @@ import warnings
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from explorer.macromodel.model import Macromodel
     from explorer.opening import Stored
     from explorer.study.model import Study
+
+    Impedance = Study | Macromodel | explorer.CurveModel | explorer.Fit
 
 _BESIDE_MODEL = ("analysis.times", "analysis.frequencies", "optimize.")
 
@@ -115,6 +117,16 @@ def open_design(
     grids = {path: values.pop(path) for path in list(values) if path.startswith(_BESIDE_MODEL)}
     start_jax()
     return replace(model, study=model.study.with_values(grids)), values
+
+
+def open_impedance(path: Path, settings: list[str] | None) -> tuple["Impedance", dict[str, str]]:
+    """Do as `open_design`, but also read what was made from curves."""
+    from explorer.hdf5 import kind_of
+
+    if kind_of(path) not in ("fit", "curve model"):
+        return open_design(path, settings)
+    start_jax()
+    return cast("Impedance", explorer.open_file(path)), changes(settings)
 
 
 def keep_input(output: Path, *inputs: Path | None) -> None:

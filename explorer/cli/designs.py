@@ -14,34 +14,44 @@ from explorer.cli.display import plain, print_facts, print_json, progress_bar
 from explorer.units import with_unit
 
 
-def _solve_model(model: "explorer.Macromodel", values: dict[str, str], as_json: bool) -> None:
+def _solve_model(
+    model: "explorer.Macromodel | explorer.CurveModel | explorer.Fit",
+    values: dict[str, str],
+    as_json: bool,
+) -> None:
     from explorer.cli.summary import print_impedances
 
-    network, point = model.network(values), model.point(values)
-    times, frequencies = model.analysis(values)
+    if isinstance(model, explorer.Fit):
+        if values:
+            raise explorer.InputError("A fit has no values to --set.")
+        name, network, point, place = model.curve.name, model.network, {}, {}
+        times, frequencies = model.band.spanning()
+    else:
+        name, network, point = model.name, model.network(values), model.point(values)
+        place = {path: with_unit(float(value), model.unit(path)) for path, value in point.items()}
+        times, frequencies = model.analysis(values)
     z, z_th = network.impedance(frequencies), network.step(times)
     if as_json:
         arrays = {"r_th": network.r_th, "times": times, "z_th": z_th, "frequencies": frequencies}
         arrays |= {"z_real": z.real, "z_imag": z.imag, "error": network.error}
-        facts: dict[str, object] = {"name": model.study.name, "ports": model.ports}
+        facts: dict[str, object] = {"name": name, "ports": network.ports}
         facts |= {"values": {path: float(value) for path, value in point.items()}}
-        print_json(facts | {key: array.tolist() for key, array in arrays.items()})
+        print_json(facts | {key: plain(array) for key, array in arrays.items()})
         return
-    print(f"{model.study.name}, from its macromodel")
-    place = {p: with_unit(float(v), model.study.parameter(p).unit) for p, v in point.items()}
+    print(f"{name}, from its {'macromodel' if point else 'fit'}")
     print_facts(place | {"Validated error": f"{network.error:.0e} of the largest R_ii"})
-    print_impedances(model.ports, network.r_th, times, z_th)
+    print_impedances(network.ports, network.r_th, times, z_th)
 
 
 def solve(
-    path: Annotated[Path, typer.Argument(metavar="FILE", help="A study or a macromodel.")],
+    path: Annotated[Path, typer.Argument(metavar="FILE", help="A study, a macromodel or a fit.")],
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
     """Solve one design: R_TH, Z_TH and temperatures."""
     from explorer.cli import summary
 
-    study, values = common.open_design(path, settings)
+    study, values = common.open_impedance(path, settings)
     if not isinstance(study, explorer.Study):
         _solve_model(study, values, as_json)
         return

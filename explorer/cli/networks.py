@@ -4,14 +4,14 @@ import re
 import sys
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import explorer
 from explorer import units
-from explorer.cli import common
-from explorer.cli.common import AsJson, Output, Settings, StudyFile
+from explorer.cli import common, curves
+from explorer.cli.common import AsJson, Output, Settings
 from explorer.cli.display import print_facts, print_json
 from explorer.errors import InputError, shown
 
@@ -39,20 +39,37 @@ def _grid(text: str | None) -> "Grid":
 
 
 def _warn_if_nonlinear(study: "explorer.Study") -> None:
-    laws = (
-        study.values.get(f"materials.{study.values[f'{region}.material'].lower()}.{key}")
-        for region in study.regions
-        for key in ("k_exponent", "k_slope", "k_table")
-    )
-    if any(laws):
+    if study.has_laws:
         common.warn(
             f"A network is linear, with k at {study.values['ambient']:g} K, and this study has "
             "k(T). At power, the network's rises differ from those of 'zth solve': usually lower."
         )
 
 
+def _from_curves(folder: Path, output: Path, as_json: bool, **options: Any) -> None:
+    common.start_jax()
+    model = explorer.model_from_curves(folder, warn=common.warn, **options)
+    explorer.save_curve_model(model, output)
+    unchecked = [path for path, knots in model.knots.items() if len(knots) == 2]
+    if unchecked:
+        common.warn(
+            f"With two curves along {', '.join(unchecked)}, the error between them is unknown."
+        )
+    error = model.validation_error if len(model.validation.points) else None
+    if as_json:
+        errors = {"validation_error": error, "fit_error": model.fit_error}
+        print_json({"roots": model.size, **errors, "output": str(output)})
+        return
+    print(model.name)
+    facts = {"Roots": model.size, "Worst fit": f"{model.fit_error:.3%}"}
+    facts["Normalised error"] = "unknown" if error is None else f"{error:.3%}, with roots left out"
+    print_facts(
+        {path: model.range_text(path) for path in model.knots} | facts | {"Written to": output}
+    )
+
+
 def macromodel(
-    path: StudyFile,
+    path: Annotated[Path, typer.Argument(metavar="STUDY", help="A study, or a folder of curves.")],
     output: Output,
     tolerance: Annotated[float, typer.Option(help="Normalised error allowed.")] = 1e-3,
     grid: Annotated[
@@ -60,11 +77,26 @@ def macromodel(
     ] = None,
     method: Annotated[str, typer.Option(help="moments or vector-fit.")] = "moments",
     bandwidth: Bandwidth = None,
+    terms: curves.Terms = None,
+    power: curves.Power = None,
+    column: curves.Column = None,
+    time_unit: curves.TimeUnit = None,
+    unit: curves.Unit = None,
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
-    """Build a passive model over the ranges of [sweep]."""
+    """Build a passive model over the ranges of [sweep], or from a folder of curves."""
+    options = curves.reading(locals()) | ({} if terms is None else {"terms": terms})
     common.keep_input(output, path)
+    if path.is_dir():
+        if grid or bandwidth or settings or (tolerance, method) != (1e-3, "moments"):
+            raise InputError(
+                "A folder's curves fix the grid, the band and the method. Drop those options."
+            )
+        _from_curves(path, output, as_json, **options)
+        return
+    if options:
+        raise InputError(f"--{min(options).replace('_', '-')} applies only to a folder of curves.")
     study, start = common.open_study(path, settings), time.perf_counter()
     model = explorer.build_macromodel(
         study,
@@ -96,7 +128,7 @@ def macromodel(
 
 
 def export(
-    path: Annotated[Path, typer.Argument(metavar="FILE", help="A study or a macromodel.")],
+    path: Annotated[Path, typer.Argument(metavar="FILE", help="A study, a macromodel or a fit.")],
     output: Annotated[
         Path, typer.Option("--output", "-o", help="A .lib, .va, .sNp, .csv, .gds or .oas file.")
     ],
@@ -121,7 +153,7 @@ def export(
 ) -> None:
     """Write a thermal network for a circuit simulator, or the fingers as a layout."""
     common.keep_input(output, path)
-    subject, values = common.open_design(path, settings)
+    subject, values = common.open_impedance(path, settings)
     report = explorer.export_network(
         subject,
         output,
@@ -139,7 +171,7 @@ def export(
     if is_layout := "cell" in report:
         for note in report["notes"]:
             common.warn(note)
-    else:
+    elif isinstance(subject, explorer.Study | explorer.Macromodel):
         _warn_if_nonlinear(subject if isinstance(subject, explorer.Study) else subject.study)
     if as_json:
         print_json(report | {"output": str(output)})

@@ -53,6 +53,7 @@ def simulate(
     ] = False,
     time_unit: Annotated[str | None, typer.Option(help="For a table that names none.")] = None,
     power_unit: Annotated[str | None, typer.Option(help="For a table that names none.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="Of a workbook.")] = None,
     duration: Annotated[str | None, typer.Option(help="How long to run, such as 100us.")] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="A .csv or .html file.")
@@ -65,7 +66,7 @@ def simulate(
 
     if run is not None and run not in RUNS:
         raise InputError(f"--run {shown(run)} is unknown. {suggest(run, RUNS)}")
-    if (hold or time_unit or power_unit) and not power:
+    if (hold or time_unit or power_unit or sheet) and not power:
         raise InputError("--hold, --time-unit and --power-unit need --power FILE.")
     if power and (duration or run not in (None, "power")):
         raise InputError("--power FILE is a run of its own. Leave out --run and --duration.")
@@ -77,7 +78,9 @@ def simulate(
     run = run or _default_run(study, power is not None)
     result: Result
     if power:
-        times, watts = explorer.read_power(power, study, time_unit=time_unit, power_unit=power_unit)
+        times, watts = explorer.read_power(
+            power, study, time_unit=time_unit, power_unit=power_unit, sheet=sheet
+        )
         result = explorer.simulate_power(study, times, watts, hold=hold)
         if idle := [
             port for port, column in zip(result.ports, watts.T, strict=True) if not column.any()

@@ -14,14 +14,20 @@ _WHOLE = ("total", "power", "p")
 
 
 def read_power(
-    path: PathLike, study: Study, *, time_unit: str | None = None, power_unit: str | None = None
+    path: PathLike,
+    study: Study,
+    *,
+    time_unit: str | None = None,
+    power_unit: str | None = None,
+    sheet: str | None = None,
 ) -> tuple[Numbers, Numbers]:
     """Read times (time,) and powers (time, port) in SI units, for `simulate_power`.
 
     The column named "time" or "t", or else the first, holds the times. Each other one is named
     after a port, or "total" for the whole device. A port without a column has no power.
     """
-    table, layout = read_table(path), build_layout(Values(study, {}))
+    table = read_table(path, (units.TIME, units.POWER), sheet=sheet)
+    layout = build_layout(Values(study, {}))
     names = [name.lower() for name in table.names]
     clock = next((n for n, name in enumerate(names) if name in ("time", "t")), 0)
     times = table.in_si(clock, units.TIME, "--time-unit", time_unit)

@@ -2,19 +2,7 @@
 
 import numpy as np
 
-from explorer.errors import InputError, shown, suggest
 from explorer.macromodel.target import Target
-from explorer.solve.geometry import Layout, power_shares
-from explorer.solve.values import Numbers
-
-
-def shares(layout: Layout, port: str | None) -> Numbers:
-    """Return how a one-port spreads its power: into one port, or over the device."""
-    if port is not None:
-        if port not in layout.ports:
-            raise InputError(f"There is no port {shown(port)}. {suggest(port, layout.ports)}")
-        return np.eye(len(layout.ports))[layout.ports.index(port)]
-    return power_shares(layout)
 
 
 def single_pole(target: Target) -> dict[str, float]:

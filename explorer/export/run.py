@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +12,15 @@ import numpy as np
 from explorer.errors import InputError, SolveError, shown, suggest
 from explorer.export import lumped as one_port
 from explorer.export import spice, verilog_a
-from explorer.export.header import describe
+from explorer.export.subject import Design, Subject, design_of
 from explorer.export.thinning import thin
 from explorer.export.touchstone import touchstone
 from explorer.files import PathLike, write_text
 from explorer.macromodel.model import Macromodel
 from explorer.macromodel.moments import match_moments
 from explorer.macromodel.network import Network
-from explorer.macromodel.sampler import make_sampler
-from explorer.macromodel.target import METHODS, Target, bandwidth_of, check_method
+from explorer.macromodel.target import METHODS, Target, check_method
 from explorer.macromodel.vector_fit import fit_target
-from explorer.solve.geometry import Layout, build_layout
-from explorer.solve.single import resolve
-from explorer.solve.values import Values
 from explorer.study.fields import Number
 from explorer.study.model import Study
 from explorer.tables import write_csv
@@ -33,48 +29,11 @@ from explorer.units import NUMBER, with_unit
 TOLERANCE = Number(NUMBER, 1e-5, 0.5)
 TABLES = ("step", "frequency", "foster")
 _MARGIN = 0.8  # of the tolerance; the rest is left to the simulator's own error
-_SPICE = (".lib", ".cir", ".sp", ".spi", ".spice", ".sub", ".ckt", ".net", ".inc", ".mod")
+SPICE_NAMES = (".lib", ".cir", ".sp", ".spi", ".spice", ".sub", ".ckt", ".net", ".inc", ".mod")
 _LAYOUTS = (".gds", ".gds2", ".gdsii", ".oas", ".oasis")
 _LARGE = 64  # ports from which vector fitting gets slow, and is tried only when it is asked for
 
-Subject = Study | Macromodel
 Report = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class _Design:
-    """What is exported: an impedance, where it came from, and how far that can be trusted."""
-
-    study: Study
-    layout: Layout
-    target: Target
-    point: Mapping[str, str]
-    error: float
-
-    def header(self, error: float) -> list[str]:
-        return describe(self.study.name, self.point, self.target.ports, error)
-
-
-def _design(
-    subject: Subject, values: Mapping[str, Any] | None, bandwidth: float | None, tolerance: float
-) -> _Design:
-    if isinstance(subject, Macromodel):
-        study, target, values = subject.study, subject.target(values), subject.point(values)
-        if bandwidth is not None:
-            subject.check_band(np.zeros(0), [bandwidth_of(study, bandwidth)])
-            target = replace(target, band=replace(target.band, bandwidth=bandwidth))
-        error, varied = float(subject.validation.absolute.max()), resolve(study, values)
-    else:
-        study, varied = subject, resolve(subject, values)
-        choices = {path: [value.item()] for path, value in varied.items()}
-        sampler = make_sampler(
-            study, choices, bandwidth_of(study, bandwidth), min(1e-5, tolerance / 10)
-        )
-        point = {path: value[None] for path, value in varied.items()}
-        (target,), error = sampler.targets(point), sampler.error_at(point)
-    numbers = {path: value.item() for path, value in varied.items() if value.dtype == float}
-    place = {path: with_unit(v, study.parameter(path).unit, 9) for path, v in numbers.items()}
-    return _Design(study, build_layout(Values(study, varied)), target, place, error)
 
 
 def _networks(target: Target, tolerance: float, method: str | None) -> list[Network]:
@@ -110,14 +69,14 @@ def fit_network(
     The arguments are those of `export_network`.
     """
     check_method(method or METHODS[0])
-    target = _design(subject, values, bandwidth, TOLERANCE.check(tolerance, "tolerance")).target
+    target = design_of(subject, values, bandwidth, TOLERANCE.check(tolerance, "tolerance")).target
     networks = _networks(target, tolerance, method)
     return min(networks, key=lambda network: len(network.tau))
 
 
 def _file_format(path: Path, topology: str | None, table: str | None) -> str:
     suffix = path.suffix.lower()
-    kinds = dict.fromkeys(_SPICE, "spice") | {".va": "verilog-a", ".csv": "csv"}
+    kinds = dict.fromkeys(SPICE_NAMES, "spice") | {".va": "verilog-a", ".csv": "csv"}
     kinds |= dict.fromkeys(_LAYOUTS, "layout")
     kind = "touchstone" if re.fullmatch(r"\.s\d+p", suffix) else kinds.get(suffix)
     if kind is None:
@@ -138,12 +97,10 @@ def _file_format(path: Path, topology: str | None, table: str | None) -> str:
     return kind
 
 
-def _write_samples(design: _Design, path: Path, table: str, model: Macromodel | None) -> None:
+def _write_samples(design: Design, path: Path, table: str) -> None:
     """Write the impedance at the study's times or frequencies, with no network in between."""
     target, ports = design.target, design.target.ports
-    times, frequencies = target.band.analysis(design.study, design.layout)
-    if model:
-        model.check_band(times, frequencies)
+    times, frequencies = design.analysis()
     names = [f"Z[{observed}][{heated}]" for observed in ports for heated in ports]
     if table == "step":
         band = replace(target.band, bandwidth=max(target.band.bandwidth, 1 / times.min()))
@@ -193,7 +150,7 @@ def export_network(
     A name in .gds or .oas gets the fingers and sources as a layout instead.
 
     Args:
-        subject: a study, or a macromodel.
+        subject: a study, a macromodel, a fit or a network. The last two are written as they are.
         path: the file.
         values: the design, by path.
         topology: of a SPICE network. By default "modal", or "foster" for one port.
@@ -225,29 +182,33 @@ def export_network(
 
         if isinstance(subject, Macromodel):
             values, subject = subject.point(values), subject.study
+        if not isinstance(subject, Study):
+            raise InputError("A model of curves has no layout to write.")
         return write_layout(subject, values, path, layer, name)
     if layer is not None:
         raise InputError(f"--layer applies only to GDSII and OASIS files, not to {path.name}.")
     if lumped and port is not None:
         raise InputError("--lumped and --port conflict. Keep only one.")
-    design = _design(subject, values, bandwidth, tolerance)
+    design = design_of(subject, values, bandwidth, tolerance)
     if lumped or port is not None:
-        shares = one_port.shares(design.layout, port)
-        design = replace(design, target=design.target.seen_through(port or "device", shares))
+        design = design.one_port(port)
     target = design.target
     report: Report = {"ports": list(target.ports), "poles": 0, "elements": 0, "error": design.error}
     if len(target.ports) == 1:
         report |= one_port.single_pole(target)
     table = table or ("foster" if lumped and kind == "csv" else "step")
     if kind == "touchstone" or (kind == "csv" and table != "foster"):
-        model = subject if isinstance(subject, Macromodel) else None
-        _write_samples(design, path, table if kind == "csv" else kind, model)
+        _write_samples(design, path, table if kind == "csv" else kind)
         return report
 
     topology = spice.choose(topology, len(target.ports))
     if len(target.ports) >= _LARGE and (kind == "csv" or topology in spice.PER_POLE):
         method = method or "vector-fit"
-    networks = _networks(target, max(_MARGIN * tolerance - design.error, tolerance / 3), method)
+    networks = (
+        [design.network]
+        if design.network
+        else _networks(target, max(_MARGIN * tolerance - design.error, tolerance / 3), method)
+    )
     if kind == "spice":
         network = min(networks, key=lambda option: spice.size(option, topology))
         elements = list(spice.TOPOLOGIES[topology](network))

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from explorer.errors import InputError
-from explorer.export.cauer import foster_to_cauer
 from explorer.export.header import PINS, pin_names
+from explorer.macromodel.cauer import foster_to_cauer
 from explorer.macromodel.network import Network
 from explorer.solve.values import Numbers
 

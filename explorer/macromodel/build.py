@@ -14,7 +14,7 @@ from explorer.macromodel.moments import match_moments
 from explorer.macromodel.network import Network, matrix_power
 from explorer.macromodel.sampler import Sampler, make_sampler
 from explorer.macromodel.scaling import neighbour_scalings
-from explorer.macromodel.target import Target, bandwidth_of, check_method
+from explorer.macromodel.target import Band, Target, bandwidth_of, check_method
 from explorer.macromodel.vector_fit import fit_target
 from explorer.solve.single import between
 from explorer.solve.values import Numbers
@@ -98,34 +98,37 @@ class _Builder:
 
     def roots(self, knots: Knots) -> Roots:
         """Fit the roots, their scalings and the steady grid."""
-        shape, ports = tuple(len(own) for own in knots.values()), len(self._sampler.ports)
         places = list(itertools.product(*knots.values()))
         new = np.array([place for place in places if place not in self._networks])
         for batch in self._batches(knots, new):
             fitted = map(self._root, self._sampler.targets(batch))
             self._networks |= zip(zip(*batch.values(), strict=True), fitted, strict=True)
-        networks = [self._networks[place] for place in places]
-        modes = max(len(network.tau) for network in networks)
-        tau: Numbers = np.ones((len(places), modes))
-        vectors: Numbers = np.zeros((len(places), modes, ports))
-        for n, network in enumerate(networks):
-            tau[n, : len(network.tau)] = network.tau
-            vectors[n, : len(network.tau)] = np.sqrt(network.weight)[:, None] * network.vectors
-
-        times = self._sampler.band.times[::2]
-        steps = np.reshape(
-            [network.step(times) for network in networks], (*shape, -1, ports, ports)
-        )
         dense = [validation.subdivide(own, STEADY_ORDER) for own in knots.values()]
         batches = self._batches(knots, np.array(list(itertools.product(*dense))))
         steady = np.concatenate([self._sampler(batch, np.zeros(1))[:, 0] for batch in batches])
-        return Roots(
-            knots=tuple(to_coordinate(own, own) for own in knots.values()),
-            tau=tau.reshape(*shape, modes),
-            vectors=vectors.reshape(*shape, modes, ports),
-            scaling=neighbour_scalings(times, steps),
-            steady=matrix_power(steady, 0.5).reshape(*map(len, dense), ports, ports),
-        )
+        steady = steady.reshape(*map(len, dense), *steady.shape[1:])
+        networks = [self._networks[place] for place in places]
+        return assemble_roots(knots, networks, self._sampler.band, steady)
+
+
+def assemble_roots(knots: Knots, networks: Sequence[Network], band: Band, steady: Numbers) -> Roots:
+    """Arrange networks on their grid. `steady` is R_TH on the denser grid."""
+    shape, ports = tuple(len(own) for own in knots.values()), len(networks[0].ports)
+    modes = max(len(network.tau) for network in networks)
+    tau: Numbers = np.ones((len(networks), modes))
+    vectors: Numbers = np.zeros((len(networks), modes, ports))
+    for n, network in enumerate(networks):
+        tau[n, : len(network.tau)] = network.tau
+        vectors[n, : len(network.tau)] = np.sqrt(network.weight)[:, None] * network.vectors
+    times = band.times[::2]
+    steps = np.reshape([network.step(times) for network in networks], (*shape, -1, ports, ports))
+    return Roots(
+        knots=tuple(to_coordinate(own, own) for own in knots.values()),
+        tau=tau.reshape(*shape, modes),
+        vectors=vectors.reshape(*shape, modes, ports),
+        scaling=neighbour_scalings(times, steps),
+        steady=matrix_power(steady, 0.5),
+    )
 
 
 def build_macromodel(

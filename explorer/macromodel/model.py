@@ -1,6 +1,7 @@
 """A parameterised macromodel, and its evaluation at a point."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -44,16 +45,45 @@ class Validation(NamedTuple):
     absolute: Numbers  # (point,) at any time, as a share of R_max
 
 
-@dataclass(frozen=True, eq=False)
-class Macromodel:
-    """A passive network for every design in a box of parameter ranges."""
+class Parametric(ABC):
+    """Passive roots on a grid, and the networks between them."""
 
-    study: Study
+    name: str
     ports: tuple[str, ...]
-    knots: Mapping[str, Numbers]  # by path, the SI values at which the roots lie
+    knots: Mapping[str, Numbers]
     band: Band
-    roots: Roots = field(repr=False)
-    validation: Validation = field(repr=False)
+    roots: Roots
+    validation: Validation
+
+    @abstractmethod
+    def unit(self, path: str) -> str:
+        """Return a parameter's SI unit."""
+
+    @abstractmethod
+    def point(self, values: Mapping[str, Any] | None = None) -> dict[str, Numbers]:
+        """Return a value for every parameter, refusing any that the model does not cover."""
+
+    def analysis(self, values: Mapping[str, Any] | None = None) -> tuple[Numbers, Numbers]:
+        """Return times and frequencies at which to show the model."""
+        return self.band.spanning()
+
+    def _covered(
+        self, given: Mapping[str, Numbers], defaults: Mapping[str, Any]
+    ) -> dict[str, Numbers]:
+        point = {}
+        for path, (low, high) in self.ranges.items():
+            point[path] = value = given.get(path, defaults.get(path))
+            if value is None or isinstance(value, tuple):
+                raise InputError(f"{path} needs a value, from {self.range_text(path)}.")
+            number = known_value(value)
+            if number is not None and not _within(number, low, high):
+                shown = with_unit(float(number), self.unit(path), 9)
+                raise InputError(
+                    f"{path} = {shown}{'' if path in given else ', the value in its study,'} is "
+                    f"outside the model's range, {self.range_text(path)}. "
+                    "Set a value inside it, or build a wider model."
+                )
+        return point
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -68,7 +98,12 @@ class Macromodel:
     @property
     def validation_error(self) -> float:
         """The worst normalised error at the validation points, as a fraction."""
-        return float(self.validation.normalised.max())
+        return float(self.validation.normalised.max(initial=0))
+
+    @property
+    def error(self) -> float:
+        """The worst error that is known, as a share of the largest R_ii."""
+        return float(self.validation.absolute.max(initial=0))
 
     @cached_property
     def _on_device(self) -> Roots:
@@ -77,33 +112,7 @@ class Macromodel:
 
     def range_text(self, path: str) -> str:
         """Describe one parameter's range with its unit."""
-        unit = self.study.parameter(path).unit
-        return " to ".join(with_unit(end, unit, 6) for end in self.ranges[path])
-
-    def point(self, values: Mapping[str, Any] | None = None) -> dict[str, Numbers]:
-        """Complete values with the study's own, and refuse any that the model does not cover."""
-        own = {self.study.parameter(path).path: path for path in self.knots}
-        given = {}
-        for path, value in (values or {}).items():
-            parameter = self.study.parameter(path)
-            if parameter.path not in own:
-                listed = "; ".join(f"{p} ({self.range_text(p)})" for p in self.knots)
-                raise InputError(f"{path} is fixed in this model. Its parameters are: {listed}.")
-            given[own[parameter.path]] = checked_value(self.study, parameter, value)
-        point = {}
-        for path, (low, high) in self.ranges.items():
-            point[path] = value = given.get(path, self.study.value(path))
-            if value is None or isinstance(value, tuple):
-                raise InputError(f"{path} needs a value, from {self.range_text(path)}.")
-            number = known_value(value)
-            if number is not None and not _within(number, low, high):
-                shown = with_unit(float(number), self.study.parameter(path).unit, 9)
-                raise InputError(
-                    f"{path} = {shown}{'' if path in given else ', the value in its study,'} is "
-                    f"outside the model's range, {self.range_text(path)}. "
-                    "Set a value inside it, or build a wider model."
-                )
-        return point
+        return " to ".join(with_unit(end, self.unit(path), 6) for end in self.ranges[path])
 
     def network(self, values: Mapping[str, Any] | None = None) -> Network:
         """Return the passive network at a point. Values may be JAX tracers.
@@ -116,27 +125,15 @@ class Macromodel:
             [to_coordinate(self.knots[p], xp.asarray(v)) for p, v in point.items()]
         )
         tau, weight, vectors = programs.run(_blend, (), self._on_device, coordinates)
-        network = Network(self.ports, tau, weight, vectors, self.validation.absolute.max(initial=0))
+        network = Network(self.ports, tau, weight, vectors, self.error)
         if xp is np:
             return jax.device_get(network)
         inside = jnp.stack([_within(point[path], *span) for path, span in self.ranges.items()])
         return replace(network, weight=weight * jnp.where(inside.all(), 1.0, jnp.nan))
 
-    def at(self, values: Mapping[str, str]) -> "Macromodel":
-        """Return the same model with other default values for its parameters, given with units."""
-        self.point(values)
-        return replace(self, study=self.study.with_values(values, keep_sweep=True))
-
     def target(self, values: Mapping[str, Any] | None = None) -> Target:
         """Return the impedance at a point, for fitting a smaller network to it."""
         return Target(self.ports, self.band, self.network(values).at)
-
-    def analysis(self, values: Mapping[str, Any] | None = None) -> tuple[Numbers, Numbers]:
-        """Return the study's times and frequencies. Defaults are cut to the model's band."""
-        layout = build_layout(Values(self.study, resolve(self.study, self.point(values))))
-        times, frequencies = self.band.analysis(self.study, layout)
-        self.check_band(times, frequencies)
-        return times, frequencies
 
     def check_band(self, times: Numbers, frequencies: Numbers) -> None:
         """Refuse times and frequencies at which the model was not validated."""
@@ -147,6 +144,51 @@ class Macromodel:
                 f"{with_unit(1 / bandwidth, 's')} on. Keep analysis.times and "
                 "analysis.frequencies within that, or build it with a larger --bandwidth."
             )
+
+
+@dataclass(frozen=True, eq=False)
+class Macromodel(Parametric):
+    """A passive network for every design in a box of parameter ranges."""
+
+    study: Study
+    ports: tuple[str, ...]
+    knots: Mapping[str, Numbers]  # by path, the SI values at which the roots lie
+    band: Band
+    roots: Roots = field(repr=False)
+    validation: Validation = field(repr=False)
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        """The study's title."""
+        return self.study.name
+
+    def unit(self, path: str) -> str:
+        """Return a parameter's SI unit."""
+        return self.study.parameter(path).unit
+
+    def point(self, values: Mapping[str, Any] | None = None) -> dict[str, Numbers]:
+        """Complete values with the study's own, and refuse any that the model does not cover."""
+        own = {self.study.parameter(path).path: path for path in self.knots}
+        given = {}
+        for path, value in (values or {}).items():
+            parameter = self.study.parameter(path)
+            if parameter.path not in own:
+                listed = "; ".join(f"{p} ({self.range_text(p)})" for p in self.knots)
+                raise InputError(f"{path} is fixed in this model. Its parameters are: {listed}.")
+            given[own[parameter.path]] = checked_value(self.study, parameter, value)
+        return self._covered(given, {path: self.study.value(path) for path in self.knots})
+
+    def at(self, values: Mapping[str, str]) -> "Macromodel":
+        """Return the same model with other default values for its parameters, given with units."""
+        self.point(values)
+        return replace(self, study=self.study.with_values(values, keep_sweep=True))
+
+    def analysis(self, values: Mapping[str, Any] | None = None) -> tuple[Numbers, Numbers]:
+        """Return the study's times and frequencies. Defaults are cut to the model's band."""
+        layout = build_layout(Values(self.study, resolve(self.study, self.point(values))))
+        times, frequencies = self.band.analysis(self.study, layout)
+        self.check_band(times, frequencies)
+        return times, frequencies
 
 
 def _within(value: Numbers, low: float, high: float) -> Numbers:

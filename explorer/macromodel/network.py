@@ -7,12 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from explorer.errors import InputError, shown, suggest
 from explorer.solve.values import Numbers
 
 
 def namespace(*arrays: Numbers) -> ModuleType:
     """Return NumPy, which needs no compilation, unless some array belongs to JAX."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def port_index(ports: tuple[str, ...], port: str) -> int:
+    """Find a port by its name."""
+    if port not in ports:
+        raise InputError(f"There is no port {shown(port)}. {suggest(port, ports)}")
+    return ports.index(port)
 
 
 def matrix_power(matrix: Numbers, power: float) -> Numbers:

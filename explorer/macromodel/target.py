@@ -26,10 +26,11 @@ def check_method(method: str) -> None:
     Text(METHODS).read(method, "method")
 
 
-def bandwidth_of(study: Study, asked: float | None = None) -> float:
+def bandwidth_of(study: Study | None, asked: float | None = None) -> float:
     """Check a bandwidth, or return the default widened to the study's times and frequencies."""
     if asked is not None:
         return Number(FREQUENCY, 1e-3, 1e15).check(asked, "bandwidth")
+    assert study is not None
     return fastest_rate(study) / (2 * np.pi)
 
 
@@ -50,6 +51,11 @@ class Band:
         """Return a design's times and frequencies, with defaults that are cut to the band."""
         slowest = self.slowest if study.has_structure else slowest_time(layout.design.stack)
         return times_and_frequencies(study, slowest, self.bandwidth)
+
+    def spanning(self) -> tuple[Numbers, Numbers]:
+        """Return times and frequencies across the band, for what has no study to choose them."""
+        times = np.geomspace(self.times[0], self.times[-1], 64)
+        return times, 1 / (2 * np.pi * times[::-1])
 
     def _map_to(self, times: Numbers) -> tuple[Numbers, ...]:
         count = relaxation.rates_needed(_STEP, self.times[0], self.slowest)

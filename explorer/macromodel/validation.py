@@ -62,21 +62,29 @@ def _steps(roots: Roots, coordinates: Numbers, times: Numbers) -> Numbers:
     return jax.lax.map(lambda point: Network(ports, *blend(roots, point)).step(times), coordinates)
 
 
+def steps_at(
+    knots: Mapping[str, Numbers], roots: Roots, points: Numbers, times: Numbers
+) -> Numbers:
+    """Return a model's step responses at points (point, axis) in SI units."""
+    coordinates = np.stack([*map(to_coordinate, knots.values(), points.T)], 1)
+    return np.asarray(_steps(roots, coordinates, times))
+
+
 def validate(
     sampler: Sampler, knots: Mapping[str, Numbers], roots: Roots, index: Numbers
 ) -> Validation:
     """Compare step responses at points of the grid of half steps."""
     points = {p: subdivide(k, 2)[index[:, n]] for n, (p, k) in enumerate(knots.items())}
-    coordinates = np.stack([to_coordinate(knots[p], values) for p, values in points.items()], 1)
+    table = np.stack(list(points.values()), 1)
     band, roots = sampler.band, jax.tree.map(jnp.asarray, roots)
     batch = int(np.clip(_BATCH_BYTES // (8 * len(band.times) * len(sampler.ports) ** 2), 1, 128))
     found = []
     for start in range(0, len(index), batch):
         picks = np.minimum(start + np.arange(batch), len(index) - 1)
-        model = _steps(roots, coordinates[picks], band.times)
+        model = steps_at(knots, roots, table[picks], band.times)
         samples = sampler({path: values[picks] for path, values in points.items()}, band.s)
-        found.append(errors(band.step(samples), np.asarray(model), samples[:, 0].real))
-    return Validation(np.stack(list(points.values()), 1), *np.hstack(found)[:, : len(index)])
+        found.append(errors(band.step(samples), model, samples[:, 0].real))
+    return Validation(table, *np.hstack(found)[:, : len(index)])
 
 
 def refine(

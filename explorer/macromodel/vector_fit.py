@@ -15,31 +15,40 @@ _MOST_POLES = 80
 _ITERATIONS = 600
 
 
-def _real(values: Numbers) -> Numbers:
-    return np.concatenate([values.real, values.imag])
+def real_rows(values: Numbers) -> Numbers:
+    """Stack the imaginary parts under the real ones, if there are any."""
+    return np.concatenate([values.real, values.imag]) if np.iscomplexobj(values) else values
 
 
 def _relaxations(s: Numbers, tau: Numbers) -> Numbers:
     return 1 / (1 + s[:, None] * tau)
 
 
-def find_poles(s: Numbers, z: Numbers, count: int) -> Numbers:
-    """Return time constants that suit the self impedances and the steady eigenmodes."""
+def self_impedances(z: Numbers, r_th: Numbers) -> Numbers:
+    """Return curves (curve, sample) that stand for a matrix: some ports' and eigenmodes'."""
     ports = z.shape[1]
+    if ports == 1:
+        return z[:, 0].T
     picks = np.unique(np.linspace(0, ports - 1, 6).astype(int))
-    modes = np.linalg.eigh(z[0].real)[1][:, ::-1]
+    modes = np.linalg.eigh(r_th)[1][:, ::-1]
     directions = np.hstack([np.eye(ports)[:, picks], modes[:, :3], modes[:, picks]])
-    curves = np.einsum("fij,ic,jc->cf", z, directions, directions, optimize=True)
-    rates = np.abs(s[s != 0])
+    return np.einsum("fij,ic,jc->cf", z, directions, directions, optimize=True)
+
+
+def _relocate(
+    rates: Numbers, count: int, filtered: Callable[[Numbers], tuple[Numbers, Numbers]]
+) -> Numbers:
+    """Move poles to the zeros of the weighting function, again and again.
+
+    `filtered` gives, for some poles, their relaxations (row, pole), and the curves (curve, row,
+    pole + 1) after each of those and as they are.
+    """
     low, high = rates.min() / 3, rates.max() * 30
     rate = np.geomspace(rates.min() * 3, rates.max(), count)
     for _ in range(_RELOCATIONS):
-        basis = _relaxations(s, 1 / rate)
-        fitted = np.linalg.qr(_real(basis))[0]
-        rows = [
-            _real(curve[:, None] * np.column_stack([basis, np.ones(len(s))])) for curve in curves
-        ]
-        system = np.vstack([row - fitted @ (fitted.T @ row) for row in rows])
+        basis, curves = filtered(rate)
+        fitted = np.linalg.qr(real_rows(basis))[0]
+        system = np.vstack([row - fitted @ (fitted.T @ row) for row in map(real_rows, curves)])
         # The weighting function's mean is held at 1, which favours neither end of the band.
         mean = np.append(basis.real.mean(0), 1) * np.abs(system).max()
         right = np.append(np.zeros(len(system)), np.abs(system).max())
@@ -49,6 +58,34 @@ def find_poles(s: Numbers, z: Numbers, count: int) -> Numbers:
         # A complex pair becomes two real poles either side of it.
         rate = np.sort(np.clip(np.abs(zeros) * np.exp(np.sign(zeros.imag) / 4), low, high))
     return np.unique(1 / rate)
+
+
+def find_poles(s: Numbers, z: Numbers, count: int) -> Numbers:
+    """Return time constants that suit an impedance (s, port, port)."""
+    curves = self_impedances(z, z[0].real)
+
+    def filtered(rate: Numbers) -> tuple[Numbers, Numbers]:
+        basis = _relaxations(s, 1 / rate)
+        return basis, curves[:, :, None] * np.column_stack([basis, np.ones(len(s))])
+
+    return _relocate(np.abs(s[s != 0]), count, filtered)
+
+
+def find_step_poles(times: Numbers, z: Numbers, count: int) -> Numbers:
+    """Return time constants that suit a step response, by vector fitting in the time domain."""
+    curves = self_impedances(z, z[-1])
+    rises = np.diff(curves, prepend=0)
+
+    def filtered(rate: Numbers) -> tuple[Numbers, Numbers]:
+        # A relaxation lags behind a curve that is straight between its samples.
+        spans = np.diff(times, prepend=0)[:, None] * rate
+        lags = rises[:, :, None] * -np.expm1(-spans) / spans
+        for n, kept in enumerate(np.exp(-spans[1:])):
+            lags[:, n + 1] += kept * lags[:, n]
+        behind = curves[:, :, None] - np.pad(lags, ((0, 0), (0, 0), (0, 1)))
+        return -np.expm1(-times[:, None] * rate), behind
+
+    return _relocate(1 / times, count, filtered)
 
 
 def _semidefinite(matrices: Numbers) -> Numbers:
@@ -97,7 +134,7 @@ def fit_samples(
 
     def attempt(count: int) -> Network:
         tau = find_poles(s, z, count)
-        residues = fit_residues(_real(_relaxations(s, tau)), _real(z))
+        residues = fit_residues(real_rows(_relaxations(s, tau)), real_rows(z))
         network = from_residues(ports, tau, residues)
         if s[0] == 0:
             network = network.with_steady_state(z[0].real)

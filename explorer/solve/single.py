@@ -55,6 +55,11 @@ def checked_value(study: Study, parameter: Parameter, value: Any) -> Numbers:
         name = field.read(value, path)
         check_name(study, parameter, name, path)
         return np.asarray(name)
+    return checked_number(field, path, value)
+
+
+def checked_number(field: Number, path: str, value: Any) -> Numbers:
+    """Return a number, or text with a unit, as an array or a tracer."""
     if isinstance(value, str):
         return np.asarray(field.read(value, path))
     if np.ndim(value):

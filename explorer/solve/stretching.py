@@ -20,7 +20,7 @@ from explorer.solve.readings import Reader, Readings, Wanted
 from explorer.solve.values import Numbers
 from explorer.structure import cells
 from explorer.structure.model import Model
-from explorer.structure.threads import one_thread
+from explorer.threads import one_thread
 from kernels.design import Design
 
 if TYPE_CHECKING:

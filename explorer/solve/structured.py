@@ -19,7 +19,7 @@ from explorer.solve.values import Numbers
 from explorer.structure import refinement
 from explorer.structure.checks import why_impossible
 from explorer.structure.model import Model
-from explorer.structure.threads import one_thread
+from explorer.threads import one_thread
 from kernels import pipeline, transient
 from kernels.design import Design
 from kernels.spectrum import Spectrum

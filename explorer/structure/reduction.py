@@ -10,7 +10,7 @@ import numpy as np
 from explorer.structure.cells import Numbers
 from explorer.structure.mesh import Mesh
 from explorer.structure.slabs import Factor, cost
-from explorer.structure.threads import WORKERS, in_parallel
+from explorer.threads import WORKERS, in_parallel
 
 _DECADES = 2.8  # between shifts
 _TOP = 0.6  # of that spacing, from the last shift to the end of the band

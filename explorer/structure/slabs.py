@@ -14,7 +14,7 @@ import numpy as np
 
 from explorer.structure.cells import Numbers
 from explorer.structure.mesh import Mesh
-from explorer.structure.threads import in_parallel
+from explorer.threads import in_parallel
 
 
 class _Section(NamedTuple):

@@ -87,6 +87,13 @@ class Study:
         )
 
     @property
+    def has_laws(self) -> bool:
+        """Whether some material in use has a conductivity that depends on temperature."""
+        used = (self.values[f"{region}.material"].lower() for region in self.regions)
+        keys = "k_exponent", "k_slope", "k_table"
+        return any(self.values.get(f"materials.{name}.{key}") for name in used for key in keys)
+
+    @property
     def tolerance(self) -> float:
         """The error allowed in Z_ij, as a share of the largest R_ii."""
         return float(self.values["analysis.tolerance"])

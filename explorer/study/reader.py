@@ -35,12 +35,12 @@ def parse_study(text: str, changes: Mapping[str, object] | None = None) -> Study
     text = text.lstrip("\ufeff")
     if len(text) > limits.FILE_BYTES:
         raise InputError(f"The study is larger than the limit of {limits.FILE_BYTES >> 20} MiB.")
-    document = _toml(text)
+    document = parse_toml(text)
     if changes:
         from explorer.study.edit import edit
 
         text = edit(text, changes)
-        document = _toml(text)
+        document = parse_toml(text)
     version = document.get("format")
     if isinstance(version, int) and version > limits.FORMAT:
         raise InputError(
@@ -58,13 +58,14 @@ def parse_study(text: str, changes: Mapping[str, object] | None = None) -> Study
     return replace(study, notes=_notes(study, tables))
 
 
-def _toml(text: str) -> dict[str, Any]:
+def parse_toml(text: str, subject: str = "The study") -> dict[str, Any]:
+    """Read TOML, explaining the usual slips."""
     try:
         return tomllib.loads(text)
     except RecursionError:
-        raise InputError("The study is not valid TOML: it is nested too deeply.") from None
+        raise InputError(f"{subject} is not valid TOML: it is nested too deeply.") from None
     except ValueError as error:
-        message = f"The study is not valid TOML: {error}."
+        message = f"{subject} is not valid TOML: {error}."
         if match := re.search(r"line (\d+)", str(error)):
             line = text.split("\n")[int(match[1]) - 1]
             message += f" The line is {shown(line.strip())}."

@@ -22,6 +22,7 @@ from tests.dashboards.served import (
     wait_for_traces,
 )
 from tests.dashboards.test_report import NASTY
+from tests.measured.curves import TIMES, step
 
 expect.set_options(timeout=120_000)
 
@@ -252,7 +253,23 @@ def test_a_structure_is_drawn_and_follows_its_controls(app):
         "document.querySelector('#section .js-plotly-plot').data.flatMap(trace => trace.text)"
     )
     app.get_by_text("Block: via2").click()
-    enter(control(app, "blocks.via2.center.x"), "35 um")
+    enter(control(app, "blocks.via2.center.x").get_by_role("textbox"), "35 um")
     expect(peak(app)).to_have_text(solved({"blocks.via2.center.x": "35 um"}, study))
     app.get_by_role("button", name="Remove block").click()
     expect(peak(app)).to_have_text(solved(study=study.with_values({"blocks.via2": None})))
+
+
+def test_a_measured_curve_is_fitted_once_it_has_its_power(app):
+    turn_to(app, "Measured")
+    rows = (
+        f"{t:.6e};{25 + 2 * z:.6e}".replace(".", ",") for t, z in zip(TIMES, step(), strict=True)
+    )
+    content = "\n".join(["t (s);T (°C)", "0;25", *rows]).encode("cp1252")
+    file = {"name": "../a.csv", "mimeType": "text/plain", "buffer": content}
+    app.set_input_files("#curve-upload input", file)
+    expect(app.locator("#curve-problem")).to_contain_text("a.csv holds temperatures")
+    enter(app.locator("#curve-power"), "2 W")
+    expect(app.locator("#curve-facts")).to_contain_text("7 K/W")
+    for chart in ("residual", "spectrum", "cumulative", "differential"):
+        expect(app.locator(f"#curve-{chart} .scatterlayer .trace")).to_have_count(1)
+    assert saved(app, "Save netlist").read_text().count("\nRf_") == 4

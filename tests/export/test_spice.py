@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import explorer
-from explorer.export.cauer import foster_to_cauer
+from explorer.macromodel.cauer import foster_to_cauer
 from tests.cases import CUBE, HBT, reference
 from tests.ngspice import simulate
 

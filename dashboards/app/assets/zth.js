@@ -41,7 +41,7 @@
       },
 
       route(view) {
-        return ["design", "dynamics", "sweep", "model", "optimise"].map((name) => name !== view);
+        return ["design", "dynamics", "sweep", "model", "optimise", "measured"].map((name) => name !== view);
       },
 
       // Only the view in front is kept up to date with the design.

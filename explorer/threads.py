@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 WORKERS = min(_CORES or 1, 4)
-_NAME = "zth-structure"
+_NAME = "zth-worker"
 _pool = ThreadPoolExecutor(WORKERS, _NAME)
 _controller = cache(ThreadpoolController)
 _lock, _limit, _users = threading.Lock(), ExitStack(), 0

@@ -1,0 +1,107 @@
+"""Whatever can be exported, as one design."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from explorer.errors import InputError
+from explorer.export.header import describe
+from explorer.macromodel.model import Macromodel, Parametric
+from explorer.macromodel.network import Network, port_index
+from explorer.macromodel.sampler import make_sampler
+from explorer.macromodel.target import Band, Target, bandwidth_of
+from explorer.measured.fit import Fit
+from explorer.solve.geometry import build_layout, power_shares
+from explorer.solve.single import resolve
+from explorer.solve.values import Numbers, Values
+from explorer.study.model import Study
+from explorer.units import with_unit
+
+Subject = Study | Parametric | Fit | Network
+
+
+@dataclass(frozen=True)
+class Design:
+    """An impedance, where it came from, and how far that can be trusted."""
+
+    title: str
+    target: Target
+    point: Mapping[str, str]
+    error: float
+    shares: Numbers  # (port,) of the whole device's power
+    analysis: Callable[[], tuple[Numbers, Numbers]]  # the times and frequencies of tables
+    network: Network | None = None  # if it is one already
+
+    def header(self, error: float) -> list[str]:
+        """Return the lines that open its file."""
+        return describe(self.title, self.point, self.target.ports, error)
+
+    def one_port(self, port: str | None) -> "Design":
+        """Spread the power into one port, or over the device."""
+        ports, name, network = self.target.ports, port or "device", self.network
+        shares = self.shares if port is None else np.eye(len(ports))[port_index(ports, port)]
+        if network is not None:
+            tau, residues = network.foster()
+            r = residues @ shares @ shares
+            keep = r > 1e-12 * r.max()
+            network = Network((name,), tau[keep], r[keep], np.ones((keep.sum(), 1)))
+        return replace(self, target=self.target.seen_through(name, shares), network=network)
+
+
+def _of_network(subject: Fit | Network) -> Design:
+    network = subject.network if isinstance(subject, Fit) else subject
+    title = subject.curve.name if isinstance(subject, Fit) else "a network"
+    band = (
+        subject.band if isinstance(subject, Fit) else Band(network.tau.max(), 1 / network.tau.min())
+    )
+    target, even = Target(network.ports, band, network.at), np.full(len(network.ports), 1.0)
+    exact = replace(network, error=0.0)
+    return Design(title, target, {}, float(network.error), even / even.sum(), band.spanning, exact)
+
+
+def _of_model(
+    model: Parametric, values: Mapping[str, Any] | None, bandwidth: float | None
+) -> Design:
+    target, point = model.target(values), model.point(values)
+    if bandwidth is not None:
+        model.check_band(np.zeros(0), [bandwidth_of(None, bandwidth)])
+        target = replace(target, band=replace(target.band, bandwidth=bandwidth))
+    shares, analysis = np.full(len(model.ports), 1 / len(model.ports)), target.band.spanning
+    if isinstance(model, Macromodel):
+        layout = build_layout(Values(model.study, resolve(model.study, point)))
+        shares = power_shares(layout)
+
+        def analysis() -> tuple[Numbers, Numbers]:
+            model.check_band(*(grids := target.band.analysis(model.study, layout)))
+            return grids
+
+    place = {path: with_unit(float(v), model.unit(path), 9) for path, v in point.items()}
+    return Design(model.name, target, place, model.error, shares, analysis)
+
+
+def design_of(
+    subject: Subject, values: Mapping[str, Any] | None, bandwidth: float | None, tolerance: float
+) -> Design:
+    """Prepare a study, a macromodel, a fit or a network."""
+    if isinstance(subject, Fit | Network):
+        if values or bandwidth is not None:
+            raise InputError("A fitted network is exported as it is, with no --set or --bandwidth.")
+        return _of_network(subject)
+    if isinstance(subject, Parametric):
+        return _of_model(subject, values, bandwidth)
+    study, varied = subject, resolve(subject, values)
+    choices = {path: [value.item()] for path, value in varied.items()}
+    sampler = make_sampler(
+        study, choices, bandwidth_of(study, bandwidth), min(1e-5, tolerance / 10)
+    )
+    point = {path: value[None] for path, value in varied.items()}
+    (target,), layout = sampler.targets(point), build_layout(Values(study, varied))
+    numbers = {path: value.item() for path, value in varied.items() if value.dtype == float}
+    place = {path: with_unit(v, study.parameter(path).unit, 9) for path, v in numbers.items()}
+    analysis = partial(target.band.analysis, study, layout)
+    return Design(
+        study.name, target, place, sampler.error_at(point), power_shares(layout), analysis
+    )

@@ -1,0 +1,27 @@
+"""The Cauer ladder of a one-port."""
+
+import numpy as np
+
+from explorer.solve.values import Numbers
+
+
+def foster_to_cauer(r: Numbers, tau: Numbers) -> tuple[Numbers, Numbers]:
+    """Return the ladder's resistances and grounded capacitances, from the port inwards.
+
+    The usual continued fraction loses digits at every stage. This uses only orthogonal steps: the
+    ladder's scaled conductance matrix is B^T B with B bidiagonal, and Golub and Kahan's process
+    finds B from the poles. The time constants must be distinct and the resistances positive.
+    """
+    roots, capacitance = tau**-0.5, 1 / (r / tau).sum()
+    bases, vector = np.zeros((2, len(r), len(r))), np.sqrt(capacitance * r / tau)
+    entries = []
+    for n in range(2 * len(r)):
+        basis = bases[n % 2]
+        for _ in range(3):  # each pass removes the rounding errors of the last
+            vector = vector - (basis @ vector) @ basis
+        entries.append(np.linalg.norm(vector))
+        basis[n // 2] = vector / entries[-1]
+        vector = roots * basis[n // 2]
+    diagonal, above = np.array(entries[1::2]), np.array(entries[2::2])
+    capacitances = capacitance * np.cumprod(np.append(1, (diagonal[:-1] / above) ** 2))
+    return 1 / (diagonal**2 * capacitances), capacitances

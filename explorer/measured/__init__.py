@@ -1,0 +1,1 @@
+"""Measured and outside curves: reading, fitting, structure functions and calibration."""

@@ -1,0 +1,127 @@
+"""A curve beside the entries of a study's impedance that it stands for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from explorer.errors import InputError, SolveError
+from explorer.macromodel.network import port_index
+from explorer.macromodel.vector_fit import real_rows
+from explorer.measured import foster
+from explorer.measured.curve import Curve, binned
+from explorer.solve.families import families
+from explorer.solve.geometry import Layout, build_layout, power_shares
+from explorer.solve.programs import quick_jit
+from explorer.solve.single import between
+from explorer.solve.values import Numbers, Values
+from explorer.study.model import Study
+from explorer.units import with_unit
+
+_PER_DECADE = 16
+_DEVICE = "device"
+
+
+def _weights(layout: Layout, curve: Curve, port: str | None) -> tuple[Numbers, Numbers]:
+    """Return how the curve's ports (curve's port, study's port) observe, and how they heat."""
+    each = np.eye(len(layout.ports))
+
+    def one(name: str) -> Numbers:
+        whole = name == _DEVICE and name not in layout.ports
+        return power_shares(layout) if whole else each[port_index(layout.ports, name)]
+
+    if len(curve.ports) == 1:
+        own = curve.ports[0] if curve.ports[0] in layout.ports else _DEVICE
+        observed, _, heated = (port or own).partition(":")
+        return one(observed)[None], one(heated or observed)[None]
+    if port:
+        names = [name.strip() for name in port.split(",")]
+    elif set(curve.ports) <= set(layout.ports):
+        names = list(curve.ports)
+    else:
+        names = list(layout.ports)
+    if len(names) != len(curve.ports):
+        raise InputError(
+            f"{curve.name} has {len(curve.ports)} ports, against {len(names)} of the study. "
+            "Name them in order, as in --port f1,f2."
+        )
+    return (np.array([one(name) for name in names]),) * 2
+
+
+def _noise(x: Numbers, values: Numbers, counts: Numbers, passive: bool) -> Numbers:
+    """Estimate the noise (row,) from the self impedances, or else from the samples' scatter."""
+    own = np.diagonal(values, axis1=1, axis2=2)
+    own = own[:, np.isfinite(own).all(0)]
+    if own.size and passive:
+        return foster.estimate_noise(x, np.iscomplexobj(own), real_rows(own), counts)
+    scatter = np.sqrt(np.nanmean(np.abs(np.diff(values, 4, axis=0)) ** 2) / 70)
+    return np.full(len(real_rows(values)), max(scatter, 1e-4 * np.nanmax(np.abs(values))))
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """A curve's misfit at some values, in units of its noise."""
+
+    left: Numbers  # (row,) model minus data
+    slopes: Numbers  # (row, value)
+    model: Curve  # the study's own curve at the averaged samples
+    rms: float  # of the misfit, as a share of the largest value
+    accurate: bool  # whether the solver met its tolerance
+
+
+class Comparison:
+    """One curve, and a study prepared to give its counterpart over ranges of some values."""
+
+    def __init__(
+        self,
+        study: Study,
+        curve: Curve,
+        port: str | None,
+        ranges: Mapping[str, tuple[float, float]],
+    ) -> None:
+        x, self._values, counts = binned(curve.x, curve.z, _PER_DECADE)
+        self._curve, self._known = replace(curve, x=x), np.isfinite(real_rows(self._values))
+        self._weights = _weights(build_layout(Values(study, {})), curve, port)
+        self._noise = _noise(x, self._values, counts, np.array_equal(*self._weights))
+        key, unit = ("frequencies", "Hz") if curve.harmonic else ("times", "s")
+        grids = {"analysis.times": ["1 us"], "analysis.frequencies": ["0 Hz"]}
+        grids[f"analysis.{key}"] = [with_unit(value, unit, 17) for value in x]
+        self._study, self._paths = study.with_values(grids), list(ranges)
+        self._plans = families(self._study, {p: between(*span) for p, span in ranges.items()})
+        self.refine()
+
+    def refine(self) -> None:
+        """Move on to a finer plan."""
+        family, (observed, heated) = next(self._plans), self._weights
+
+        def model(values: Numbers) -> tuple[Numbers, tuple[Numbers, Numbers]]:
+            varied = dict(zip(self._paths, values, strict=True))
+            response = family.traced(varied, family.lay_out(varied, xp=jnp)[0]).response
+            assert response is not None
+            z = response.z_th
+            if self._curve.harmonic:
+                z = jnp.concatenate([response.z_real, response.z_imag])
+            seen = jnp.einsum("ai,nij,bj->nab", observed, z, heated)
+            return seen, (seen, response.error)
+
+        self._evaluate = quick_jit(jax.jacfwd(model, has_aux=True))
+
+    def at(self, values: Numbers) -> Residuals:
+        """Compare at SI values."""
+        slopes, (seen, error) = self._evaluate(values)
+        slopes, seen = np.asarray(slopes), np.asarray(seen)
+        if not np.isfinite(seen).all() or not np.isfinite(slopes).all():
+            raise SolveError("The study has no answer within the ranges. Narrow those of --vary.")
+        weights = self._known / self._noise[:, None, None]
+        table = np.concatenate([(seen - real_rows(self._values))[..., None], slopes], -1)
+        table = np.where(self._known[..., None], table, 0)
+        if self._curve.cut:  # the start was only extrapolated, so each entry's offset is free
+            total = (weights**2).sum(0).clip(1e-300)[..., None]
+            table = table - np.einsum("nab,nabc->abc", weights**2, table) / total
+        rms = np.sqrt((table[self._known][:, 0] ** 2).mean()) / self._curve.size
+        scaled = np.moveaxis(table * weights[..., None], 0, 2)[np.moveaxis(self._known, 0, 2)]
+        z = seen[: len(seen) // 2] + 1j * seen[len(seen) // 2 :] if self._curve.harmonic else seen
+        accurate = bool(error <= self._study.tolerance)
+        return Residuals(scaled[:, 0], scaled[:, 1:], replace(self._curve, z=z), rms, accurate)

@@ -1,0 +1,49 @@
+"""A thermal impedance as samples."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from explorer.macromodel.network import Network, port_index
+from explorer.solve.values import Numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """Z_TH(t), or a complex Z(f), in SI units. An entry that was not given is NaN."""
+
+    name: str
+    ports: tuple[str, ...]
+    x: Numbers = field(repr=False)  # (sample,) rising times in s, or frequencies in Hz
+    z: Numbers = field(repr=False)  # (sample, observed port, heated port) K/W
+    cut: float | None = None  # s; if set, Z(0) was extrapolated from the samples after this
+    notes: tuple[str, ...] = ()  # what was assumed, and what looks doubtful
+
+    @property
+    def harmonic(self) -> bool:
+        """Whether `x` holds frequencies."""
+        return bool(np.iscomplexobj(self.z))
+
+    @property
+    def size(self) -> float:
+        """The largest value, K/W."""
+        return float(np.nanmax(np.abs(self.z)))
+
+    def of(self, network: Network) -> Numbers:
+        """Return a network's values at the samples."""
+        return network.impedance(self.x) if self.harmonic else network.step(self.x)
+
+    def one_port(self, port: str) -> "Curve":
+        """Return one port's self impedance."""
+        n = port_index(self.ports, port)
+        return replace(self, ports=(port,), z=self.z[:, n : n + 1, n : n + 1])
+
+
+def binned(x: Numbers, values: Numbers, per_decade: int) -> tuple[Numbers, Numbers, Numbers]:
+    """Average the samples that share a narrow range of log x. Return x, the values, the counts."""
+    with np.errstate(divide="ignore"):
+        place = np.floor(per_decade * np.log10(x) + 1e-6)
+    starts = np.flatnonzero(np.append(True, place[1:] > place[:-1]))
+    counts = np.diff(starts, append=len(x))
+    means = np.add.reduceat(values, starts) / counts.reshape(-1, *[1] * (values.ndim - 1))
+    return np.add.reduceat(x, starts) / counts, means, counts

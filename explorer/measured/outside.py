@@ -1,0 +1,142 @@
+"""A parameterised macromodel whose roots are fitted to curves from elsewhere."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from explorer import hdf5, units
+from explorer.errors import InputError, shown, suggest
+from explorer.files import PathLike
+from explorer.macromodel import store, validation
+from explorer.macromodel.build import MOST_ROOTS, assemble_roots
+from explorer.macromodel.model import Parametric, Validation, to_coordinate
+from explorer.macromodel.network import Network
+from explorer.macromodel.target import Band
+from explorer.measured.fit import fit_curve
+from explorer.measured.folder import read_folder
+from explorer.measured.reader import read_curve
+from explorer.solve.single import checked_number
+from explorer.solve.values import Numbers
+from explorer.study.fields import Number
+from kernels.blend import STEADY_ORDER, Roots
+
+Knots = Mapping[str, Numbers]
+
+
+@dataclass(frozen=True, eq=False)
+class CurveModel(Parametric):
+    """A macromodel that has curves behind it, and no study."""
+
+    name: str
+    units: Mapping[str, str]  # of each parameter, in SI
+    ports: tuple[str, ...]
+    knots: Knots
+    band: Band
+    roots: Roots = field(repr=False)
+    validation: Validation = field(repr=False)  # at inner roots, with their plane left out
+    fit_error: float  # the worst of the roots against their curves
+
+    @property
+    def error(self) -> float:
+        """The worst error that is known, as a share of the largest R_ii."""
+        return max(super().error, self.fit_error)
+
+    def unit(self, path: str) -> str:
+        """Return a parameter's SI unit."""
+        return self.units[path]
+
+    def point(self, values: Mapping[str, Any] | None = None) -> dict[str, Numbers]:
+        """Check that values give every parameter, within its range."""
+        given = {}
+        for path, value in (values or {}).items():
+            if path not in self.knots:
+                raise InputError(f"{shown(path)} is no parameter. {suggest(path, self.knots)}")
+            kind = Number(units.quantity_of(f"1 {self.units[path]}", path), -np.inf, np.inf)
+            given[path] = checked_number(kind, path, value)
+        return self._covered(given, {})
+
+
+def _roots(knots: Knots, networks: Sequence[Network], band: Band) -> Roots:
+    """Interpolate the logarithm of R_TH by splines, which keeps it positive definite."""
+    values, vectors = np.linalg.eigh([network.r_th for network in networks])
+    if (values[:, 0] <= 1e-9 * values[:, -1]).any():
+        raise InputError("A curve's R_TH is singular: two of its ports are the same. Remove one.")
+    logs = (vectors * np.log(values)[:, None]) @ vectors.swapaxes(1, 2)
+    logs = logs.reshape(*map(len, knots.values()), *logs.shape[1:])
+    for n, own in enumerate(knots.values()):
+        spline = make_interp_spline(to_coordinate(own, own), logs, min(3, len(own) - 1), axis=n)
+        logs = spline(to_coordinate(own, validation.subdivide(own, STEADY_ORDER)))
+    values, vectors = np.linalg.eigh(logs)
+    steady = (vectors * np.exp(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
+    return assemble_roots(knots, networks, band, steady)
+
+
+def _left_out(knots: Knots, networks: Sequence[Network], band: Band) -> Validation:
+    """Predict each inner plane of roots from the others. That doubles a cell, so it errs high."""
+    index: Numbers = np.arange(len(networks)).reshape([len(own) for own in knots.values()])
+    places = np.stack(np.meshgrid(*knots.values(), indexing="ij"), -1).reshape(index.size, -1)
+    points, found = [], []
+    for axis, (path, own) in enumerate(knots.items()):
+        for plane in range(1, len(own) - 1):
+            fewer = {**knots, path: np.delete(own, plane)}
+            roots = _roots(
+                fewer, [networks[n] for n in np.delete(index, plane, axis).ravel().tolist()], band
+            )
+            picks = index.take(plane, axis).ravel()
+            steps = validation.steps_at(fewer, roots, places[picks], band.times)
+            exact = np.array([networks[n].step(band.times) for n in picks])
+            points.append(places[picks])
+            found.append(
+                validation.errors(exact, steps, np.array([networks[n].r_th for n in picks]))
+            )
+    return Validation(np.vstack([places[:0], *points]), *np.hstack([np.zeros((3, 0)), *found]))
+
+
+def model_from_curves(
+    folder: PathLike,
+    *,
+    terms: int | None = None,
+    warn: Callable[[str], object] = warnings.warn,
+    **options: Any,
+) -> CurveModel:
+    """Build a passive macromodel from curves on a full grid of parameter values.
+
+    `options` are those of `read_curve`. `warn` is told what is doubtful in each file.
+    """
+    knots, own_units, files = read_folder(folder)
+    if len(files) > MOST_ROOTS:
+        raise InputError(f"{folder} has {len(files)} curves. The limit is {MOST_ROOTS}.")
+    fits = [fit_curve(read_curve(path, **options), terms) for path in files]
+    ports = fits[0].curve.ports
+    for fit in fits:
+        if fit.curve.ports != ports:
+            raise InputError(f"{fit.curve.name} has other ports than {fits[0].curve.name}.")
+        for note in fit.notes:
+            warn(f"{fit.curve.name}: {note}")
+    networks = [fit.network for fit in fits]
+    band = Band(max(fit.band.slowest for fit in fits), min(fit.band.bandwidth for fit in fits))
+    roots, checked = _roots(knots, networks, band), _left_out(knots, networks, band)
+    name, worst = Path(folder).resolve().name, max(network.error for network in networks)
+    return CurveModel(name, own_units, ports, knots, band, roots, checked, worst)
+
+
+def save_curve_model(model: CurveModel, path: PathLike) -> None:
+    """Write a model to an HDF5 file that needs no other."""
+    with hdf5.create(path, "curve model") as file:
+        file.attrs.update(name=model.name, fit_error=model.fit_error)
+        file["units"] = [unit or "1" for unit in model.units.values()]
+        store.write_arrays(file, model)
+
+
+def load_curve_model(path: PathLike) -> CurveModel:
+    """Read a file that `save_curve_model` wrote."""
+    with hdf5.read(path, "curve model") as file:
+        arrays, own = store.read_arrays(file), file["units"].asstr()[()]
+        named = {path: unit.strip("1") for path, unit in zip(arrays["knots"], own, strict=True)}
+        error = float(file.attrs["fit_error"])
+        return CurveModel(str(file.attrs["name"]), named, **arrays, fit_error=error)

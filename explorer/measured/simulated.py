@@ -1,0 +1,21 @@
+"""A design's own step response as a curve."""
+
+import numpy as np
+
+from explorer.macromodel.network import port_index
+from explorer.macromodel.sampler import make_sampler
+from explorer.macromodel.target import bandwidth_of
+from explorer.measured.curve import Curve
+from explorer.solve.geometry import build_layout, power_shares
+from explorer.solve.values import Values
+from explorer.study.model import Study
+
+
+def simulated_curve(study: Study, port: str | None = None) -> Curve:
+    """Return the linear Z_TH(t) of one port, or of all fingers together."""
+    sampler = make_sampler(study, {}, bandwidth_of(study))
+    shares = power_shares(build_layout(Values(study, {})))
+    if port is not None:
+        shares = np.eye(len(shares))[port_index(sampler.ports, port)]
+    target = sampler.targets({})[0].seen_through(port or "device", shares)
+    return Curve(study.name, target.ports, target.band.times, target.step)

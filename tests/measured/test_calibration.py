@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+import explorer
+from tests.cases import HEMT
+from tests.measured.curves import table
+
+TIMES = {"analysis.times": {"from": "1 ns", "to": "10 ms", "points": 100}}
+INTERFACE, K = "layers.buffer.interface", "materials.m_sic.k"
+WRONG = "--set", f"{INTERFACE}=60m2K/GW", "--set", f"{K}=250W/mK"
+
+
+def measured(tmp_path, name, pick, changes=None, seed=0):
+    solution = explorer.solve_study(explorer.load_study(HEMT, TIMES | (changes or {})))
+    z = pick(solution.z_th)
+    z = z + 0.002 * z[-1] * np.random.default_rng(seed).normal(size=len(z))
+    (tmp_path / name).write_text(table("t (s),Z (K/W)", solution.times, z))
+
+
+def test_an_interface_and_a_conductivity_are_recovered(zth, tmp_path):
+    measured(tmp_path, "a.csv", lambda z: z.mean((1, 2)))
+    vary = "--vary", INTERFACE, "--vary", K
+    run = zth(
+        "calibrate", HEMT, "a.csv", *WRONG, *vary, "-o", "b.toml", "--report", "b.html", "--json"
+    )
+    true, calibrated = explorer.load_study(HEMT), explorer.load_study(tmp_path / "b.toml")
+    for path in (INTERFACE, K):
+        low, high = run.json["intervals"][path]
+        assert low < true.value(path) < high < 1.15 * low
+        assert calibrated.value(path) == pytest.approx(run.json["values"][path], rel=1e-7)
+    assert run.json["notes"] == []
+    assert "99% interval" in (tmp_path / "b.html").read_text()
+
+
+def test_it_says_what_it_cannot_separate_and_takes_several_curves(zth, tmp_path):
+    measured(tmp_path, "self.csv", lambda z: z[:, 3, 3])
+    measured(tmp_path, "mutual.csv", lambda z: z[:, 4, 3], {"fingers.pitch": "20 um"}, seed=1)
+    stored = ["materials.m_sic.density", "materials.m_sic.specific_heat"]
+    options = ["--port", "f4", "--port", "f5:f4", "--design", "", "--design", "fingers.pitch=20um"]
+    options += [f"--vary={path}" for path in (*stored, f"{K}=100W/mK:300W/mK")]
+    found = zth("calibrate", HEMT, "self.csv", "mutual.csv", *options, "--json").json
+    assert found["inseparable"] == [stored]
+    notes = " ".join(found["notes"])
+    assert all(
+        words in notes for words in ("cannot separate", "edge of its range", "times their noise")
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ([], "--vary"),
+        (["--vary", "fingers.count"], "not one continuous number"),
+        (["--vary", "power.total"], "linear impedance"),
+        (["--vary", "top.h"], "Give a range"),
+        (["--vary", f"{K}=1W/mK"], "LOW:HIGH"),
+        (["--vary", K, "--port", "f9"], "no port 'f9'"),
+    ],
+)
+def test_mistakes_are_named(options, message, zth, tmp_path):
+    (tmp_path / "a.csv").write_text(table("t (s),Z (K/W)", [1, 2, 3, 4], [1, 2, 2.5, 2.7]))
+    run = zth("calibrate", HEMT, "a.csv", *options)
+    assert run.code == 2
+    assert message in run.err
