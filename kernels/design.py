@@ -111,6 +111,7 @@ class AxisPlan:
     nodes: int = 1  # samples between two cuts
     mesh: int = 0  # nodes of the k(T) mesh
     mirrored: bool = False  # the heat is symmetric about 0, so the mesh covers only one half
+    lattice: tuple[int, int] = (0, 1)  # cells and intervals in each, of the regular first ones
     frames: tuple[tuple[float, float], ...] = ()  # with parts: each interval's offset and size
 
 
@@ -129,3 +130,5 @@ class Plan:
     nonlinear: bool = False  # some layer's conductivity depends on temperature
     faces: tuple[int, ...] = ()  # layer boundaries (0 is the top) where the k(T) laws mismatch
     parts: Parts | None = None
+    single: bool = False  # the responses' last product is in float32
+    surface: bool = False  # every port is a sheet on the top face

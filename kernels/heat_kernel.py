@@ -2,7 +2,8 @@
 
     F(sigma) = 1/L sum_m eps_m exp(-sigma lambda_m^2) X_m(source) X_m(observer),   1/m
 
-Narrow Gaussians use the source and its two nearest images; wide ones use a few cosines.
+Narrow Gaussians use the source and its two nearest images; wide ones use a few cosines. Either way,
+F is a function of the difference of the centres plus one of their sum.
 """
 
 from collections.abc import Callable
@@ -43,50 +44,51 @@ def _free_point(distance: Array, size: Array, width: Array) -> Array:
     return (erf(upper) - erf(lower)) / (2 * size)
 
 
-def _with_walls(
-    free: Callable[[Array, Array], Array],
-    observer: tuple[Array, Array],
-    source: tuple[Array, Array],
-    extent: Array,
-    widths: Array,
-) -> Array:
-    width = widths.reshape(-1, *(1,) * observer[0].ndim)
-    here, there = observer[0][None], source[0][None]
-    images = sum(free(here - image, width) for image in (there, extent - there, -extent - there))
+def _free(distance: Array, a: Array | None, b: Array, width: Array) -> Array:
+    if a is None:
+        return _free_point(distance, b[None], width)
+    return _free_interval(distance, a[None], b[None], width)
 
+
+def _cosines(turn: Array, a: Array | None, b: Array, extent: Array, widths: Array) -> Array:
+    """Sum the damped modes at a phase of `turn` times pi times their order."""
     order = jnp.arange(1, COSINES + 1)
-
-    def modes(center: Array, size: Array) -> Array:
-        m = order.reshape(-1, *(1,) * center.ndim)
-        phase = m * pi * (center[None] / extent + 0.5)
-        return jnp.cos(phase) * jnp.sinc(m * size[None] / (2 * extent))
-
+    m = order.reshape(-1, *(1,) * turn.ndim)
+    modes = jnp.cos(m * pi * turn[None]) * jnp.sinc(m * b[None] / (2 * extent))
+    if a is not None:
+        modes = modes * jnp.sinc(m * a[None] / (2 * extent))
     damping = jnp.exp(-((widths[:, None] * order[None, :] * pi / extent) ** 2))
-    cosines = (1 + 2 * jnp.tensordot(damping, modes(*observer) * modes(*source), 1)) / extent
-    finite = jnp.where(width * CROSSOVER < extent, images, cosines)
+    return jnp.tensordot(damping, modes, 1) / extent
+
+
+def by_difference(d: Array, a: Array | None, b: Array, extent: Array, widths: Array) -> Array:
+    """Return the source's own part of F (gaussian + 1, ...), at a difference of centres.
+
+    `a` is the observer's size, or None for a point, and `b` the source's. All have one rank.
+    """
+    width = widths.reshape(-1, *(1,) * d.ndim)
+    cosines = 1 / extent + _cosines(d / extent, a, b, extent, widths)
+    finite = jnp.where(width * CROSSOVER < extent, _free(d[None], a, b, width), cosines)
     return jnp.concatenate([finite, jnp.ones_like(finite[:1]) / extent])
+
+
+def by_sum(u: Array, a: Array | None, b: Array, extent: Array, widths: Array) -> Array:
+    """Return the walls' part of F, at a sum of centres."""
+    width = widths.reshape(-1, *(1,) * u.ndim)
+    images = sum(_free(u[None] + wall, a, b, width) for wall in (extent, -extent))
+    cosines = _cosines(u / extent + 1, a, b, extent, widths)
+    finite = jnp.where(width * CROSSOVER < extent, images, cosines)
+    return jnp.concatenate([finite, jnp.zeros_like(finite[:1])])
+
+
+def over_intervals(
+    observer: tuple[Array, Array | None], source: tuple[Array, Array], extent: Array, widths: Array
+) -> Array:
+    """Return F (gaussian + 1, ...) between intervals (center, size) of positive size."""
+    rest = observer[1], source[1], extent, widths
+    return by_difference(observer[0] - source[0], *rest) + by_sum(observer[0] + source[0], *rest)
 
 
 def at_points(points: Array, source: tuple[Array, Array], extent: Array, widths: Array) -> Array:
     """Return F (gaussian + 1, ...) from intervals (center, size) to points of equal rank."""
-    return _with_walls(
-        lambda distance, width: _free_point(distance, source[1][None], width),
-        (points, jnp.zeros_like(points)),
-        source,
-        extent,
-        widths,
-    )
-
-
-def over_intervals(
-    observer: tuple[Array, Array], source: tuple[Array, Array], extent: Array, widths: Array
-) -> Array:
-    """Return F (gaussian + 1, ...) between intervals (center, size) of positive size."""
-    a, b = observer[1][None], source[1][None]
-    return _with_walls(
-        lambda distance, width: _free_interval(distance, a, b, width),
-        observer,
-        source,
-        extent,
-        widths,
-    )
+    return over_intervals((points, None), source, extent, widths)

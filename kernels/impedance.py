@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 
 from kernels import gaussians, relaxation, settling
 from kernels.design import Design, Levels, Plan, Scales, Spans, Stack
-from kernels.layout_side import pair_factor
+from kernels.layout_side import between, pair_factor
 from kernels.parts import merge_matrices
 from kernels.stack_side import DynamicSide, transfer
+
+_ROUNDING = 3e-7  # of a sum in float32, over the sizes of its terms
 
 Index = NDArray[np.intp]
 
@@ -34,8 +36,7 @@ class Response(NamedTuple):
 
 def footprints(plan: Plan, fx: Array, fy: Array, observer: Index, source: Index) -> Array:
     """Return Fx Fy (gaussian, ...) between boxes, 1/m^2."""
-    x, y = np.array(plan.x.of_box), np.array(plan.y.of_box)
-    return fx[:, x[observer], x[source]] * fy[:, y[observer], y[source]]
+    return between(plan.x, fx, observer, source) * between(plan.y, fy, observer, source)
 
 
 def _own_footprints(plan: Plan, fx: Array, fy: Array) -> Array:
@@ -58,8 +59,11 @@ def matrices(plan: Plan, weights: Array, fx: Array, fy: Array) -> Array:
     i, j = np.triu_indices(plan.ports)
     kind = level[i] * plan.z.heated + level[j]
     blocks = [
-        weights[divmod(pair, plan.z.heated)]
-        @ footprints(plan, fx, fy, i[kind == pair], j[kind == pair])
+        jnp.matmul(
+            weights[divmod(pair, plan.z.heated)],
+            footprints(plan, fx, fy, i[kind == pair], j[kind == pair]),
+            precision="highest",  # a GPU would round float32 further
+        )
         for pair in np.unique(kind)
     ]
     place = np.empty((plan.ports, plan.ports), int)
@@ -75,14 +79,20 @@ def respond(plan: Plan, scales: Scales, side: DynamicSide, fx: Array, fy: Array)
     curves = jnp.einsum("lnq,qp->lpn", side.curves, own)[level, np.arange(len(level))]
     rise_time, cutoff = jax.vmap(lambda one: settling.figures(plan, scales.time, one))(curves)
     r_max = curves[:, -2 * (plan.rates + 1)].max()
-    z_real, z_imag = jnp.split(matrices(plan, side.harmonic, fx, fy), 2)
+    error, parts = fit_error(plan, side.misfit, fx, fy), (side.step, side.harmonic, fx, fy)
+    if plan.single:
+        # The terms cancel, so the rounding error follows the sum of their sizes.
+        sizes = jnp.abs(jnp.concatenate(parts[:2], 2)).max((0, 1, 2), initial=0) @ own
+        error = error + _ROUNDING * sizes.max()
+        parts = jax.tree.map(lambda part: part.astype(jnp.float32), parts)
+    z_real, z_imag = jnp.split(matrices(plan, *parts[1:]), 2)
     return Response(
-        z_th=matrices(plan, side.step, fx, fy),
+        z_th=matrices(plan, parts[0], *parts[2:]),
         z_real=z_real,
         z_imag=z_imag,
         rise_time=rise_time,
         cutoff=cutoff,
-        error=fit_error(plan, side.misfit, fx, fy) / r_max + relaxation.map_error(plan),
+        error=error / r_max + relaxation.map_error(plan),
     )
 
 

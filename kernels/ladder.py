@@ -14,7 +14,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from kernels import split
 from kernels.design import Levels, Stack
+from kernels.split import Split
 
 SNAP = 1e-12  # depths closer than this share of the stack count as equal
 
@@ -143,6 +145,32 @@ def respond(stack: Stack, slices: Slices, k2: Array, s: Array, heat: Array, jump
     top = (v_top + z_top * i_top) / (1 + y_top * z_top)
     bottom = (v_low + z_low * i_low) / (1 + y_low * z_low)
     return Profile(top, bottom, phi * (top + bottom) + r * psi * excitations(heat))
+
+
+def at_surface(stack: Stack, k2: Array, s: Array) -> Array:
+    """Return what `heat_levels` gives for a sheet on the top face, for s in the right half plane.
+
+    That is the impedance looking down, so it needs no cuts and no pass down the ladder.
+    """
+
+    def up(below: Split, layer: tuple[Array, ...]) -> tuple[Split, None]:
+        d, k_lateral, k_vertical, capacity, contact = layer
+        r, stored = d / k_vertical, d * capacity
+        y = Split(*jnp.broadcast_arrays(d * k_lateral * k2 + stored * s.real, stored * s.imag))
+        x2, below = y * r, below + contact
+        # tanh(x)/x as a fraction, so that each layer takes one division.
+        small = x2.real + jnp.abs(x2.imag) < 1e-3
+        x = split.where(small, x2 * 0 + 1, x2).sqrt()
+        decay = (x * 2).decay()
+        upper = split.where(small, x2 * (x2 * (1 / 945) + 1 / 9) + 1, decay * -1 + 1)
+        lower = split.where(small, x2 * (x2 * (1 / 63) + 4 / 9) + 1, (decay + 1) * x)
+        return (below * lower + upper * r) / (lower + below * y * upper), None
+
+    zero = jnp.zeros(jnp.broadcast_shapes(k2.shape, s.shape))
+    sink = Split(zero + stack.r_bottom, zero)
+    z = jax.lax.scan(up, sink, tuple(stack[:5]), reverse=True)[0]
+    z = z / (z * stack.h_top + 1)
+    return jax.lax.complex(z.real, z.imag)
 
 
 def heat_levels(stack: Stack, slices: Slices, heated: int, k2: Array, s: Array) -> Profile:

@@ -1,13 +1,16 @@
 """Everything that depends on the layout along one lateral axis alone."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
-from kernels import gaussians, graded_mesh, heat_kernel
+from kernels import gaussians, graded_mesh, heat_kernel, lattice
 from kernels.design import AxisPlan, Plan, Scales, Spans
 from kernels.sampling import sample_intervals
 
@@ -24,7 +27,7 @@ class Sites(NamedTuple):
 class LayoutSide(NamedTuple):
     """The factors of one axis."""
 
-    pairs: Array  # (gaussian, interval, heated interval) heat kernel between intervals, 1/m
+    pairs: Array  # (gaussian, entry) heat kernel between intervals, 1/m
     samples: Sites  # inside each interval
     weights: Array  # (interval, point) for averaging the samples
     mesh: graded_mesh.Mesh | None
@@ -43,20 +46,51 @@ def _edges(center: Array, size: Array) -> Array:
     return jnp.stack([center - size / 2, center + size / 2], 1).ravel()
 
 
-def _row_factor(plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans, points: Array) -> Array:
-    center, size = (values[: axis.heated] for values in _distinct(axis, spans))
-    widths = gaussians.widths(plan, scales.length)
-    member = np.array([np.bincount(row, minlength=axis.heated) for row in axis.rows], float).T
+def _in_batches(function: Callable[[Any], Array], items: Any, work: int) -> Array:
+    """Map over the first axis, a few items at a time if each takes many kernel values."""
+    batch = max(1, BATCH // work)
+    if len(jax.tree.leaves(items)[0]) <= batch:
+        return jax.vmap(function)(items)
+    return jax.lax.map(jax.checkpoint(function), items, batch_size=batch)
+
+
+def _members(axis: AxisPlan) -> NDArray[np.float64]:
+    """Count the ports (heated interval, row) of each row on each interval."""
+    return np.array([np.bincount(row, minlength=axis.heated) for row in axis.rows], float).T
+
+
+def _row_factor(
+    plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans, points: Array, first: int = 0
+) -> Array:
+    """Sum the kernel at some points over each row's sources, from the interval `first` on."""
+    center, size = (values[first : axis.heated] for values in _distinct(axis, spans))
+    widths, member = gaussians.widths(plan, scales.length), _members(axis)[first:]
 
     def at(point: Array) -> Array:
         return heat_kernel.at_points(point[None], (center, size), spans.extent, widths) @ member
 
-    batch = max(1, BATCH // (len(widths) * axis.heated))
-    if points.size <= batch:
-        factor = jax.vmap(at)(points.ravel())
-    else:
-        factor = jax.lax.map(jax.checkpoint(at), points.ravel(), batch_size=batch)
+    factor = _in_batches(at, points.ravel(), len(widths) * len(member))
     return factor.reshape(*points.shape, *factor.shape[1:])
+
+
+def _lattice_factor(plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans, points: Array) -> Array:
+    """Do as `_row_factor`, for points that lie alike in each of the lattice's intervals."""
+    (center, size), count = _distinct(axis, spans), lattice.size(axis)
+    inside = (points[0] - center[0])[None]
+    rest = None, size[0].reshape(1, 1), spans.extent, gaussians.widths(plan, scales.length)
+    differences, sums = (own[:, None] + inside for own in lattice.offsets(axis, center))
+    tables = heat_kernel.by_difference(differences, *rest), heat_kernel.by_sum(sums, *rest)
+    # The barrier keeps the compiler from working these out, slowly, as constants.
+    own = jax.lax.optimization_barrier(jnp.arange(count))
+    member, factor = _members(axis)[None, :count], jnp.zeros(())
+    for table, place in zip(tables, lattice.places(axis, own[:, None], own[None]), strict=True):
+        uses = jnp.zeros((count, table.shape[1], len(axis.rows))).at[own[:, None], place].set(member)
+        factor = factor + jnp.einsum("ier,qen->inqr", uses, table)
+    if axis.heated > count:
+        factor = factor + _row_factor(plan, axis, scales, spans, points[:count], count)
+    if len(points) == count:
+        return factor
+    return jnp.concatenate([factor, _row_factor(plan, axis, scales, spans, points[count:])])
 
 
 def sites(
@@ -66,30 +100,60 @@ def sites(
     spans: Spans,
     mesh: graded_mesh.Mesh | None,
     points: Array,
+    regular: bool = False,
 ) -> Sites:
-    """Prepare to observe at points (group, point)."""
+    """Prepare to observe at points (group, point). `regular`: they repeat with the lattice."""
     modes = None
     if mesh is not None:
         edges = _edges(*_distinct(axis, spans))[: 2 * axis.heated]
         domain = graded_mesh.folded(axis.mirrored, edges, spans.extent)
         places, _ = graded_mesh.folded(axis.mirrored, points, spans.extent)
         modes = graded_mesh.modes_at(mesh, places, *domain, scales.mesh)
-    return Sites(_row_factor(plan, axis, scales, spans, points), modes)
+    return Sites((_lattice_factor if regular else _row_factor)(plan, axis, scales, spans, points), modes)
 
 
 def pair_factor(plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans) -> Array:
-    """Return the heat kernel (gaussian, interval, heated interval) between distinct intervals."""
-    center, size = _distinct(axis, spans)
-    widths = gaussians.widths(plan, scales.length)
-    source = center[None, : axis.heated], size[None, : axis.heated]
-    solid = size[:, None] > 0
-    observer = center[:, None], jnp.where(solid, size[:, None], scales.length)
-    pairs = heat_kernel.over_intervals(observer, source, spans.extent, widths)
-    if axis.heated == len(axis.boxes):
-        return pairs
-    points = heat_kernel.at_points(center[axis.heated :, None], source, spans.extent, widths)
-    probes = jnp.where(solid[None, axis.heated :], pairs[:, axis.heated :], points)
-    return jnp.concatenate([pairs[:, : axis.heated], probes], 1)
+    """Return the heat kernel (gaussian, entry) between distinct intervals, for `between`.
+
+    The entries are: the lattice's differences and sums; from the other heated intervals to the
+    lattice; from every heated interval to the other intervals; and a zero.
+    """
+    (center, size), count, heated = _distinct(axis, spans), lattice.size(axis), axis.heated
+    rest, entries = (spans.extent, widths := gaussians.widths(plan, scales.length)), []
+    if count:
+        differences, sums = lattice.offsets(axis, center)
+        entries.append(heat_kernel.by_difference(differences, size[:1], size[:1], *rest))
+        entries.append(heat_kernel.by_sum(sums, size[:1], size[:1], *rest))
+
+    def seen_by(first: int, probes: bool, observer: tuple[Array, Array]) -> Array:
+        (place, own), source = observer, (center[first:heated], size[first:heated])
+        solid = place[None], jnp.where(own > 0, own, scales.length)[None]
+        kernel = heat_kernel.over_intervals(solid, source, *rest)
+        if probes:
+            return jnp.where(own > 0, kernel, heat_kernel.at_points(place[None], source, *rest))
+        return kernel
+
+    for start, stop, first in (0, count, count), (count, len(center), 0):
+        if start < stop and first < heated:
+            observers, kernel = (center[start:stop], size[start:stop]), partial(seen_by, first, stop > heated)
+            table = _in_batches(kernel, observers, 4 * len(widths) * (heated - first))
+            entries.append(table.swapaxes(0, 1).reshape(len(widths) + 1, -1))
+    return jnp.concatenate([*entries, jnp.zeros((len(widths) + 1, 1))], 1)
+
+
+def between(axis: AxisPlan, pairs: Array, observer: Any, source: Any) -> Array:
+    """Look up the heat kernel (gaussian, ...) between boxes, given as NumPy or JAX indices."""
+    xp = np if isinstance(observer, np.ndarray) and isinstance(source, np.ndarray) else jnp
+    i, j = (xp.asarray(axis.of_box)[own] for own in (observer, source))
+    count, entries = lattice.size(axis), lattice.entries(axis)
+    others = axis.heated - count
+    start = 2 * entries + count * others
+    place = xp.where(i < count, 2 * entries + i * others + j - count, start + (i - count) * axis.heated + j)
+    if not count:
+        return pairs[:, place]
+    regular, (difference, total) = (i < count) & (j < count), lattice.places(axis, i, j)
+    walls = pairs[:, xp.where(regular, entries + total, pairs.shape[1] - 1)]
+    return pairs[:, xp.where(regular, difference, place)] + walls
 
 
 def layout_side(plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans) -> LayoutSide:
@@ -105,7 +169,7 @@ def layout_side(plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans) -> Lay
         mesh_factor = _row_factor(plan, axis, scales, spans, nodes)
     return LayoutSide(
         pairs=pair_factor(plan, axis, scales, spans),
-        samples=sites(plan, axis, scales, spans, mesh, points),
+        samples=sites(plan, axis, scales, spans, mesh, points, bool(axis.lattice[0] and not axis.cuts[0])),
         weights=weights,
         mesh=mesh,
         mesh_factor=mesh_factor,

@@ -60,5 +60,6 @@ def merge_matrices(parts: Parts | None, z: Array) -> Array:
     """Turn matrices (n, part, part) into exactly symmetric ones (n, port, port)."""
     if parts is None:
         return z
-    merged = jnp.einsum("ia,nab,jb->nij", parts.shares, z, parts.shares)
+    shares = parts.shares.astype(z.dtype)
+    merged = jnp.einsum("ia,nab,jb->nij", shares, z, shares, precision="highest")
     return (merged + merged.swapaxes(1, 2)) / 2

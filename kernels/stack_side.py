@@ -92,6 +92,9 @@ def transfer_with_depths(
 
 def transfer(plan: Plan, scales: Scales, stack: Stack, levels: Levels, s: Array) -> Array:
     """Return G (s, level, level, k) between the heated levels, K m^2/W."""
+    if plan.surface and jnp.iscomplexobj(s):
+        k = gaussians.wavenumbers(plan, scales.length)
+        return ladder.at_surface(stack, k[None, :] ** 2, s[:, None])[:, None, None]
     return transfer_with_depths(plan, scales, stack, levels, s, jnp.zeros(0))[0]
 
 

@@ -9,6 +9,7 @@ from explorer.errors import InputError
 from explorer.solve.values import Numbers
 from explorer.study import limits
 from explorer.study.model import Study
+from kernels import lattice
 from kernels.design import AxisPlan, Plan
 from kernels.layout_side import BATCH
 
@@ -53,7 +54,11 @@ def _samples(axis: AxisPlan) -> int:
 def _layout_numbers(plan: Plan, axis: AxisPlan) -> int:
     per_point = plan.gaussians * axis.heated
     points = min(per_point * (len(axis.boxes) * _samples(axis) + axis.mesh), BATCH)
-    return 4 * (points + per_point * len(axis.boxes)) + 30 * axis.mesh**2
+    pairs = per_point * len(axis.boxes) - plan.gaussians * lattice.size(axis) ** 2
+    if lattice.size(axis) and not axis.cuts[0]:
+        points = min(points, 4 * plan.gaussians * lattice.entries(axis) * axis.nodes)
+    sums = len(axis.rows) * len(axis.boxes) * (plan.gaussians * _samples(axis) + lattice.entries(axis))
+    return 4 * (points + pairs) + sums + 30 * axis.mesh**2
 
 
 def working_memory(plan: Plan, layers: int, curves: int, pulsed: bool) -> Memory:

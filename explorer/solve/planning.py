@@ -32,6 +32,7 @@ _WALLS = 12.0  # an unbounded stack gets walls this many decay lengths from the 
 _LATERAL_NODES = 15
 _DEPTH_NODES = 11
 _MOST_CUTS = 8
+_LEAST_LATTICE = 6
 
 
 class Setup(NamedTuple):
@@ -121,6 +122,26 @@ def _axis(ports: int, *arrays: Numbers) -> AxisPlan:
     return AxisPlan(boxes, of_box, heated=max(of_box[:ports]) + 1)
 
 
+def _with_lattice(axis: AxisPlan, spans: Spans) -> AxisPlan:
+    """Find the first heated intervals that have one size and repeat evenly, in every design."""
+    boxes = list(axis.boxes[: axis.heated])
+    center, size = np.broadcast_arrays(spans.center[:, boxes], spans.size[:, boxes])
+    slack = 1e-14 * np.abs(center).max()  # rounding, and far less than a derivative's nudge
+
+    def run(within: int) -> int:
+        """Count the leading groups of `within` intervals that are even copies of the first."""
+        groups = len(boxes) // within
+        places, sizes = (a[:, : groups * within].reshape(len(a), groups, within) for a in (center, size))
+        step = places[:, -1 if groups == 1 else 1, :1] - places[:, 0, :1]
+        steps = np.abs(np.diff(places, axis=1) - step[:, None]) <= slack
+        alike = (steps & (sizes[:, 1:] == size[:, :1, None])).all((0, 2))
+        return 1 + int(np.append(alike, False).argmin())
+
+    within = run(1)
+    cells = run(within)
+    return replace(axis, lattice=(cells, within)) if cells * within >= _LEAST_LATTICE else axis
+
+
 def _padded(cuts: Sequence[Sequence[int]]) -> tuple[tuple[int, ...], ...]:
     """Repeat edges until every interval has as many. A needless cut costs only time."""
     most = max(len(own) for own in cuts)
@@ -170,6 +191,7 @@ def make_setup(layout: Layout, resolution: Resolution, shortest: float) -> Setup
     walls = stand_in_walls(design)
     design = within_walls(design, walls)
     x, y, z = (_axis(ports, *part[:2]) for part in (design.x, design.y, design.levels))
+    x, y = _with_lattice(x, design.x), _with_lattice(y, design.y)
     if len(z.boxes) > limits.DEPTHS:
         raise InputError(
             f"Sources and probes lie at {len(z.boxes)} depths. The limit is {limits.DEPTHS}."
@@ -233,5 +255,6 @@ def make_setup(layout: Layout, resolution: Resolution, shortest: float) -> Setup
         nonlinear=nonlinear,
         faces=faces,
         parts=parts,
+        surface=not (depth[:, :ports].any() or height[:, :ports].any()),
     )
     return Setup(plan, Scales(length, slowest, spacing), walls)
