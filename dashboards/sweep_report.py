@@ -12,6 +12,7 @@ from dashboards.charts import style
 from dashboards.charts.step_response import step_response
 from dashboards.charts.sweep_line import sweep_line
 from dashboards.charts.sweep_map import sweep_map
+from dashboards.charts.sweep_scatter import sweep_scatter
 from dashboards.design_report import amount, design_sections
 
 _ROWS = 10
@@ -19,10 +20,8 @@ _MOST_MAPS = 6
 
 
 def _labels(sweep: explorer.Sweep, index: tuple[int, ...]) -> list[str]:
-    return [
-        axis.label(n) if isinstance(axis.values[n], str) else style.pretty(axis.label(n))
-        for axis, n in zip(sweep.study.axes, index, strict=True)
-    ]
+    pairs = zip(sweep.axes, sweep.labels(index).values(), strict=True)
+    return [own if isinstance(axis.values[0], str) else style.pretty(own) for axis, own in pairs]
 
 
 def _index(sweep: explorer.Sweep, flat: int) -> tuple[int, ...]:
@@ -40,12 +39,34 @@ def _curves_along(sweep: explorer.Sweep, through: tuple[int, ...], along: int) -
     return step_response(title, sweep.read("time"), curves, style.ramp(len(curves)))
 
 
+def _slices(sweep: explorer.Sweep, best: tuple[int, ...], place: str) -> Iterator[str]:
+    yield page.heading("Design space", f"Every chart passes through the coolest design: {place}.")
+    axes = [n for n, points in enumerate(sweep.shape) if points > 1] or [0]
+    pairs = list(itertools.combinations(axes, 2))[:_MOST_MAPS]
+    maps = [sweep_map(sweep, sweep.peak, best, *pair) for pair in pairs]
+    if pairs:
+        maps.append(sweep_map(sweep, "max_coupling", best, *pairs[0]))
+    yield page.charts(maps)
+    charts = []
+    for n in axes:
+        charts.append(sweep_line(sweep, sweep.peak, best, n))
+        charts += [_curves_along(sweep, best, n)] if sweep.store == "curves" else []
+    yield page.charts(charts)
+
+
+def _scatters(sweep: explorer.Sweep) -> Iterator[str]:
+    axes = range(len(sweep.axes))
+    pairs = [*list(itertools.combinations(axes, 2))[:_MOST_MAPS], *zip(axes, axes, strict=True)]
+    yield page.heading("Design space")
+    yield page.charts(sweep_scatter(sweep, sweep.peak, *pair) for pair in pairs)
+
+
 def sweep_sections(sweep: explorer.Sweep) -> Iterator[str]:
     """Yield maps and curves through the coolest design, and then that design itself."""
     peak = sweep.read(sweep.peak).ravel()
     invalid = np.flatnonzero(np.isnan(peak))
     order = np.argsort(peak, kind="stable")[: min(_ROWS, peak.size - len(invalid))]
-    best, names = _index(sweep, order[0]), [axis.name for axis in sweep.study.axes]
+    best, names = _index(sweep, order[0]), [axis.name for axis in sweep.axes]
     place = ", ".join(f"{n} = {v}" for n, v in zip(names, _labels(sweep, best), strict=True))
     yield page.facts(
         {
@@ -56,19 +77,7 @@ def sweep_sections(sweep: explorer.Sweep) -> Iterator[str]:
             "Estimated error, at worst": f"{np.nanmax(sweep.read('error')):.0e}",
         }
     )
-    yield page.heading("Design space", f"Every chart passes through the coolest design: {place}.")
-    axes = [n for n, points in enumerate(sweep.shape) if points > 1] or [0]
-    pairs = list(itertools.combinations(axes, 2))[:_MOST_MAPS]
-    maps = [sweep_map(sweep, sweep.peak, best, *pair) for pair in pairs]
-    if pairs:
-        maps.append(sweep_map(sweep, "max_coupling", best, *pairs[0]))
-    yield page.charts(maps)
-    yield page.charts(
-        chart
-        for n in axes
-        for chart in (sweep_line(sweep, sweep.peak, best, n), _curves_along(sweep, best, n))
-    )
-
+    yield from _scatters(sweep) if sweep.scattered else _slices(sweep, best, place)
     yield page.heading("Coolest designs")
     columns = {m: sweep.variables[m] for m in (sweep.peak, "total_power", "r_max", "span")}
     yield page.table(

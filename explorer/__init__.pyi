@@ -62,6 +62,9 @@ from .study.materials import MATERIALS as MATERIALS
 from .study.model import Study as Study
 from .study.reader import load_study as load_study
 from .study.reader import parse_study as parse_study
+from .sweep.designs import read_designs as read_designs
+from .sweep.designs import sample_designs as sample_designs
+from .sweep.run import estimate_sweep as estimate_sweep
 from .sweep.run import run_sweep as run_sweep
 from .sweep.store import Sweep as Sweep
 from .sweep.store import open_sweep as open_sweep

@@ -52,12 +52,23 @@ def read_text(path: PathLike, limit: int) -> str:
     return decode(data, str(path))
 
 
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` only if the block succeeds."""
+def regular_target(path: PathLike) -> Path:
+    """Return the file that writing to a path would replace."""
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise InputError(f"Cannot write {path}: it is not a regular file. Give a file name.")
+    return target
+
+
+def cannot_write(path: PathLike, error: OSError) -> str:
+    """Explain a failed write."""
+    return f"Cannot write {path}: {os.strerror(error.errno) if error.errno else error}."
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` only if the block succeeds."""
+    target = regular_target(path)
     scratch = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -68,8 +79,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else str(error)
-        raise InputError(f"Cannot write {path}: {cause}.") from None
+        raise InputError(cannot_write(path, error)) from None
 
 
 class _OnlyCheckingError(Exception):

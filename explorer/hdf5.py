@@ -1,5 +1,6 @@
 """The envelope that all our HDF5 files share: a kind, a format version and the package version."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -10,8 +11,14 @@ from explorer.errors import InputError, ZthError
 from explorer.files import PathLike, read_bytes, replacing
 from explorer.version import __version__
 
-VERSIONS = {"sweep": 1, "macromodel": 1, "optimization": 1, "fit": 1, "curve model": 1}
+VERSIONS = {"sweep": 2, "macromodel": 1, "optimization": 1, "fit": 1, "curve model": 1}
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def stamp(file: h5py.File, kind: str, version: int | None = None) -> None:
+    """Say what a file holds. By default, it is in the latest format."""
+    version = version or VERSIONS[kind]
+    file.attrs.update(kind=kind, format_version=version, package_version=__version__)
 
 
 @contextmanager
@@ -19,7 +26,7 @@ def create(path: PathLike, kind: str) -> Iterator[h5py.File]:
     """Yield a new file that appears at `path` only once it is complete."""
     with replacing(path) as scratch, h5py.File(scratch, "w", track_order=True) as file:
         yield file
-        file.attrs.update(kind=kind, format_version=VERSIONS[kind], package_version=__version__)
+        stamp(file, kind)
 
 
 def _leads_outside(file: h5py.File, name: str, link: object) -> bool | None:
@@ -47,6 +54,9 @@ def _guarded(path: PathLike) -> Iterator[h5py.File]:
 
 def kind_of(path: PathLike) -> str:
     """Tell what a file holds: "study" for any text, else the kind of HDF5 file."""
+    asked = str(path).removesuffix(".partial")
+    if os.path.exists(f"{asked}.journal") and (asked != str(path) or not os.path.exists(path)):
+        raise InputError(f"The sweep {asked} is unfinished. Complete it with zth sweep --resume.")
     start = read_bytes(path, len(_SIGNATURE))
     if not start.startswith(_SIGNATURE) and not str(path).lower().endswith((".h5", ".hdf5")):
         return "study"

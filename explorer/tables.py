@@ -5,8 +5,9 @@ import io
 import re
 import statistics
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import zip_longest
 
 import numpy as np
@@ -36,7 +37,7 @@ class Table:
     path: str
     names: tuple[str, ...]  # empty text where the file has no header
     units: tuple[str, ...]
-    others: tuple[str, ...]  # the names of columns that hold no number at all
+    texts: Mapping[str, Sequence[str]]  # the named columns that hold no number at all
     lines: NDArray[np.intp]
     values: NDArray[np.float64]  # (row, column)
 
@@ -89,29 +90,34 @@ def _text(path: PathLike, sheet: str | None) -> str:
     return unicodedata.normalize("NFKC", text.replace("º", "°")).replace("\u2212", "-")
 
 
-def _rows(path: PathLike, lines: Sequence[tuple[int, str]]) -> tuple[list[Row], str]:
-    """Split the lines by the delimiter that makes the most of their cells numbers."""
+def _rows(
+    path: PathLike, lines: Sequence[tuple[int, str]], least: int
+) -> tuple[list[Row], str, int]:
+    """Split the lines by the delimiter that makes the most of their cells numbers.
 
-    def score(delimiter: str) -> float:
+    Also return how many numbers make a row of data: two, or `least` if no row has two.
+    """
+
+    def score(needed: int, delimiter: str) -> float:
         sample = [cells for _, cells in _split(lines[:_SAMPLE], delimiter)]
         counts = [(_count_numbers(cells), sum(map(bool, cells))) for cells in sample]
-        return sum(numbers / filled for numbers, filled in counts if numbers > 1)
+        return sum(numbers / filled for numbers, filled in counts if numbers >= needed)
 
-    delimiter = max(";\t|, ", key=score)
-    if not score(delimiter):
-        raise InputError(
-            f"{path} has no row of two or more plain numbers. "
-            "Save it as CSV, with units in the header."
-        )
-    return _split(lines, delimiter), delimiter
+    for needed in (2, least):
+        if score(needed, delimiter := max(";\t|, ", key=partial(score, needed))):
+            return _split(lines, delimiter), delimiter, needed
+    raise InputError(
+        f"{path} has no row of {'two or more ' * (least > 1)}plain numbers. "
+        "Save it as CSV, with units in the header."
+    )
 
 
-def _first_data_row(rows: Sequence[Row]) -> int:
+def _first_data_row(rows: Sequence[Row], least: int) -> int:
     """Find where the numbers begin. A damaged first row is data, and so an error, not a header."""
     counts = [
         0 if _COMMENT.match(cells[0]) else _count_numbers(cells) for _, cells in rows[:_SAMPLE]
     ]
-    usual = statistics.mode([count for count in counts if count > 1] or [2])
+    usual = statistics.mode([count for count in counts if count >= least] or [least])
     start = next((n for n, count in enumerate(counts) if count >= usual), len(counts) - 1)
     while (
         start
@@ -162,7 +168,7 @@ def _header(
     rows = [
         [cells[0].lstrip("#!%/ "), *cells[1:], *[""] * (width - len(cells))]
         for cells in above
-        if len(cells) > 1
+        if len(cells) >= min(width, 2)
     ]
     bare = [cell.strip("()[]-") for cell in rows[-1]] if rows else []
     if len(rows) < 2 or not all(units.measures(cell, *known) for cell in bare if cell):
@@ -208,14 +214,16 @@ def read_table(
     *,
     sheet: str | None = None,
     header: bool = True,
+    least: int = 2,
 ) -> Table:
     """Read CSV, TSV, columns of text or xlsx. Titles, comments and empty rows are passed over.
 
-    Units of the `known` quantities are recognised in the header even without brackets.
+    Units of the `known` quantities are recognised in the header even without brackets. A row of
+    data holds at least `least` numbers.
     """
     lines = {n + 1: line for n, line in enumerate(_text(path, sheet).split("\n")) if line.strip()}
-    rows, delimiter = _rows(path, list(lines.items()))
-    start = _first_data_row(rows)
+    rows, delimiter, least = _rows(path, list(lines.items()), least)
+    start = _first_data_row(rows, least)
     body = [row for row in rows[start:] if not _COMMENT.match(row[1][0])]
     width = max(len(cells) for _, cells in body)
     above = [_words(lines[n], width) if delimiter == " " else cells for n, cells in rows[:start]]
@@ -229,7 +237,11 @@ def read_table(
         path=str(path),
         names=tuple(labels[n][0] for n in used),
         units=tuple(labels[n][1] for n in used),
-        others=tuple(name for n, (name, _) in enumerate(labels) if name and n not in used),
+        texts={
+            name: columns[n] if n < len(columns) else ("",) * len(body)
+            for n, (name, _) in enumerate(labels)
+            if name and n not in used
+        },
         lines=np.array([line for line, _ in body]),
         values=_numbers(path, kept, delimiter),
     )

@@ -6,7 +6,6 @@ Narrow Gaussians use the source and its two nearest images; wide ones use a few 
 F is a function of the difference of the centres plus one of their sum.
 """
 
-from collections.abc import Callable
 from math import pi, sqrt
 
 import jax.numpy as jnp
@@ -61,24 +60,29 @@ def _cosines(turn: Array, a: Array | None, b: Array, extent: Array, widths: Arra
     return jnp.tensordot(damping, modes, 1) / extent
 
 
+def _with_uniform(widths: Array, extent: Array) -> Array:
+    """Add a Gaussian so wide that only the uniform mode is left of it."""
+    return jnp.append(widths, 10 * extent)
+
+
 def by_difference(d: Array, a: Array | None, b: Array, extent: Array, widths: Array) -> Array:
     """Return the source's own part of F (gaussian + 1, ...), at a difference of centres.
 
     `a` is the observer's size, or None for a point, and `b` the source's. All have one rank.
     """
+    widths = _with_uniform(widths, extent)
     width = widths.reshape(-1, *(1,) * d.ndim)
     cosines = 1 / extent + _cosines(d / extent, a, b, extent, widths)
-    finite = jnp.where(width * CROSSOVER < extent, _free(d[None], a, b, width), cosines)
-    return jnp.concatenate([finite, jnp.ones_like(finite[:1]) / extent])
+    return jnp.where(width * CROSSOVER < extent, _free(d[None], a, b, width), cosines)
 
 
 def by_sum(u: Array, a: Array | None, b: Array, extent: Array, widths: Array) -> Array:
     """Return the walls' part of F, at a sum of centres."""
+    widths = _with_uniform(widths, extent)
     width = widths.reshape(-1, *(1,) * u.ndim)
     images = sum(_free(u[None] + wall, a, b, width) for wall in (extent, -extent))
     cosines = _cosines(u / extent + 1, a, b, extent, widths)
-    finite = jnp.where(width * CROSSOVER < extent, images, cosines)
-    return jnp.concatenate([finite, jnp.zeros_like(finite[:1])])
+    return jnp.where(width * CROSSOVER < extent, images, cosines)
 
 
 def over_intervals(

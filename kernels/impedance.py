@@ -18,7 +18,7 @@ from kernels.layout_side import between, pair_factor
 from kernels.parts import merge_matrices
 from kernels.stack_side import DynamicSide, transfer
 
-_ROUNDING = 3e-7  # of a sum in float32, over the sizes of its terms
+_ROUNDING = 1e-6  # of a sum in float32, over the sizes of its terms
 
 Index = NDArray[np.intp]
 

@@ -73,19 +73,23 @@ def _row_factor(
     return factor.reshape(*points.shape, *factor.shape[1:])
 
 
-def _lattice_factor(plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans, points: Array) -> Array:
+def _lattice_factor(
+    plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans, points: Array
+) -> Array:
     """Do as `_row_factor`, for points that lie alike in each of the lattice's intervals."""
     (center, size), count = _distinct(axis, spans), lattice.size(axis)
-    inside = (points[0] - center[0])[None]
-    rest = None, size[0].reshape(1, 1), spans.extent, gaussians.widths(plan, scales.length)
-    differences, sums = (own[:, None] + inside for own in lattice.offsets(axis, center))
+    inside = (points[0] - center[0])[:, None]
+    rest = None, size[:1], spans.extent, gaussians.widths(plan, scales.length)
+    differences, sums = ((own[None] + inside).ravel() for own in lattice.offsets(axis, center))
     tables = heat_kernel.by_difference(differences, *rest), heat_kernel.by_sum(sums, *rest)
     # The barrier keeps the compiler from working these out, slowly, as constants.
     own = jax.lax.optimization_barrier(jnp.arange(count))
     member, factor = _members(axis)[None, :count], jnp.zeros(())
     for table, place in zip(tables, lattice.places(axis, own[:, None], own[None]), strict=True):
-        uses = jnp.zeros((count, table.shape[1], len(axis.rows))).at[own[:, None], place].set(member)
-        factor = factor + jnp.einsum("ier,qen->inqr", uses, table)
+        uses = jnp.zeros((lattice.entries(axis), count, len(axis.rows)))
+        uses = uses.at[place, own[:, None]].set(member).reshape(len(uses), -1)
+        factor = factor + table.reshape(-1, len(uses)) @ uses
+    factor = factor.reshape(-1, len(inside), count, len(axis.rows)).transpose(2, 1, 0, 3)
     if axis.heated > count:
         factor = factor + _row_factor(plan, axis, scales, spans, points[:count], count)
     if len(points) == count:
@@ -109,7 +113,9 @@ def sites(
         domain = graded_mesh.folded(axis.mirrored, edges, spans.extent)
         places, _ = graded_mesh.folded(axis.mirrored, points, spans.extent)
         modes = graded_mesh.modes_at(mesh, places, *domain, scales.mesh)
-    return Sites((_lattice_factor if regular else _row_factor)(plan, axis, scales, spans, points), modes)
+    return Sites(
+        (_lattice_factor if regular else _row_factor)(plan, axis, scales, spans, points), modes
+    )
 
 
 def pair_factor(plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans) -> Array:
@@ -135,7 +141,10 @@ def pair_factor(plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans) -> Arr
 
     for start, stop, first in (0, count, count), (count, len(center), 0):
         if start < stop and first < heated:
-            observers, kernel = (center[start:stop], size[start:stop]), partial(seen_by, first, stop > heated)
+            observers, kernel = (
+                (center[start:stop], size[start:stop]),
+                partial(seen_by, first, stop > heated),
+            )
             table = _in_batches(kernel, observers, 4 * len(widths) * (heated - first))
             entries.append(table.swapaxes(0, 1).reshape(len(widths) + 1, -1))
     return jnp.concatenate([*entries, jnp.zeros((len(widths) + 1, 1))], 1)
@@ -148,7 +157,9 @@ def between(axis: AxisPlan, pairs: Array, observer: Any, source: Any) -> Array:
     count, entries = lattice.size(axis), lattice.entries(axis)
     others = axis.heated - count
     start = 2 * entries + count * others
-    place = xp.where(i < count, 2 * entries + i * others + j - count, start + (i - count) * axis.heated + j)
+    place = xp.where(
+        i < count, 2 * entries + i * others + j - count, start + (i - count) * axis.heated + j
+    )
     if not count:
         return pairs[:, place]
     regular, (difference, total) = (i < count) & (j < count), lattice.places(axis, i, j)
@@ -169,7 +180,9 @@ def layout_side(plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans) -> Lay
         mesh_factor = _row_factor(plan, axis, scales, spans, nodes)
     return LayoutSide(
         pairs=pair_factor(plan, axis, scales, spans),
-        samples=sites(plan, axis, scales, spans, mesh, points, bool(axis.lattice[0] and not axis.cuts[0])),
+        samples=sites(
+            plan, axis, scales, spans, mesh, points, bool(axis.lattice[0] and not axis.cuts[0])
+        ),
         weights=weights,
         mesh=mesh,
         mesh_factor=mesh_factor,

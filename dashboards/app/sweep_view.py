@@ -17,6 +17,7 @@ from dashboards.app.jobs import Job, Jobs
 from dashboards.charts.parallel import brushed, parallel_coordinates
 from dashboards.charts.sweep_line import sweep_line
 from dashboards.charts.sweep_map import sweep_map
+from dashboards.charts.sweep_scatter import sweep_scatter
 from dashboards.charts.sweep_slices import index_at, metrics_of, sample_designs
 from dashboards.charts.trade_off import lowest_front, trade_off
 
@@ -47,7 +48,6 @@ def _prepare(design: Design, *columns: Any) -> Callable[[Job], object]:
         path: {"from": low, "to": high, "points": points}
         for path, low, high, points in ranges.read(*columns)
     }
-    few = {"analysis.times": ["1 us"], "analysis.frequencies": None}  # the view shows no curves
     study = (
         designs.study_of(design)
         .with_values({"sweep": None})
@@ -59,14 +59,15 @@ def _prepare(design: Design, *columns: Any) -> Callable[[Job], object]:
         "fingers.segments", 1
     )
     ports = fingers + len(study.sources)
-    if count > MOST_DESIGNS or count * ports**2 > _MOST_NUMBERS or ports > designs.MOST_PORTS:
+    if count > MOST_DESIGNS or count * ports > _MOST_NUMBERS or ports > designs.MOST_PORTS:
         raise explorer.InputError(
             f"{count:,} designs of {ports:g} ports are past the limit here of {MOST_DESIGNS:,} "
             "designs and 2 GiB. Use fewer points, or run zth sweep."
         )
     return lambda job: explorer.run_sweep(
-        study.with_values(few),
+        study,
         job.path,
+        store="metrics",
         progress=lambda done, total: job.report(f"{done:,} of {total:,} designs", done / total),
     )
 
@@ -77,14 +78,14 @@ def _pick(name: str) -> dict[str, str]:
 
 def _controls(sweep: explorer.Sweep) -> list[Component]:
     metrics = [{"value": name, "label": title} for name, title in metrics_of(sweep).items()]
-    axes = [{"value": n, "label": axis.name} for n, axis in enumerate(sweep.study.axes)]
+    axes = [{"value": n, "label": axis.name} for n, axis in enumerate(sweep.axes)]
     row = [
         parts.choice(_pick("metric"), "Metric", metrics, sweep.peak),
         parts.choice(_pick("across"), "Across", axes, 0),
         parts.choice(_pick("up"), "Up", axes, min(1, len(axes) - 1)),
         parts.choice(_pick("against"), "Pareto against", metrics, "span"),
     ]
-    for n, axis in enumerate(sweep.study.axes):
+    for n, axis in enumerate(() if sweep.scattered else sweep.axes):
         last = len(axis.values) - 1
         slider = dcc.Slider(
             0,
@@ -145,7 +146,10 @@ def wire(app: Dash, jobs: Jobs) -> None:
         token,
     )
     def plane(chosen: list[Any], at: list[int], token: str | None) -> tuple[Any, ...]:
-        if not (sweep := jobs.result(token)) or len(at) != len(sweep.shape):
+        sweep = jobs.result(token)
+        if sweep and sweep.scattered and chosen and not at:
+            return sweep_scatter(sweep, *chosen[:3]), [], []
+        if not sweep or sweep.scattered or len(at) != len(sweep.shape):
             return no_update, [no_update] * len(at), [no_update] * len(at)
         metric, across, up, _ = chosen
         chart = (
@@ -202,7 +206,9 @@ def wire(app: Dash, jobs: Jobs) -> None:
         sweep, (metric, across, up, against) = jobs.result(token), chosen
         if sweep is None:
             return
-        if ctx.triggered_id == "sweep-map":
+        if ctx.triggered_id == "sweep-map" and sweep.scattered:
+            at = sample_designs(sweep, (metric,))[0][on_map["points"][0]["pointIndex"]].tolist()
+        elif ctx.triggered_id == "sweep-map":
             point = on_map["points"][0]
             at[up] = index_at(sweep, up, point["y"]) if up != across else at[up]
             at[across] = index_at(sweep, across, point["x"])

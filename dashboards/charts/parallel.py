@@ -1,5 +1,6 @@
 """A sweep's designs in parallel coordinates."""
 
+import itertools
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -17,16 +18,14 @@ def _dimensions(
     sweep: explorer.Sweep, index: Numbers, table: Mapping[str, Numbers]
 ) -> list[dict[str, Any]]:
     dimensions: list[dict[str, Any]] = []
-    for axis, picks in zip(sweep.study.axes, index.T, strict=True):
+    for axis, picks in zip(sweep.axes, itertools.cycle(index.T), strict=False):
         if isinstance(axis.values[0], str):
-            ticks = {
-                "tickvals": list(range(len(axis.values))),
-                "ticktext": [style.text(str(v)) for v in axis.values],
-            }
+            names, picks = np.unique(np.asarray(axis.values)[picks], return_inverse=True)
+            ticks = {"tickvals": list(range(len(names))), "ticktext": [*map(style.text, names)]}
             dimensions.append({"label": style.text(axis.name), "values": picks, **ticks})
         else:
             values, label = style.scaled(
-                axis.name, np.array(axis.values)[picks], axis.parameter.unit
+                axis.name, np.asarray(axis.values)[picks], axis.parameter.unit
             )
             dimensions.append({"label": label, "values": values})
     for name, column in table.items():
@@ -41,7 +40,7 @@ def parallel_coordinates(
     """Draw a line for each design (index, axis), coloured by the first metric of the table."""
     dimensions = _dimensions(sweep, index, table)
     chart = style.figure("Drag along an axis to choose designs for the Pareto plot", "", "")
-    line = {"color": dimensions[len(sweep.shape)]["values"], "colorscale": style.SEQUENCE}
+    line = {"color": dimensions[len(sweep.axes)]["values"], "colorscale": style.SEQUENCE}
     chart.add_parcoords(dimensions=dimensions, line=line)
     return chart.update_layout(margin={"l": 90, "r": 90, "t": 76, "b": 18}, title_y=0.96)
 

@@ -68,11 +68,16 @@ def metrics_of(sweep: explorer.Sweep) -> dict[str, str]:
 def sample_designs(
     sweep: explorer.Sweep, metrics: tuple[str, ...]
 ) -> tuple[Numbers, dict[str, Numbers]]:
-    """Return indices (design, axis) and metrics of the valid designs on a thinned grid."""
+    """Return indices (design, axis) and metrics of the valid designs on a thinned grid.
+
+    Of scattered designs, the first are taken.
+    """
     steps = np.ones(len(sweep.shape), int)
     while (counts := -(-np.array(sweep.shape) // steps)).prod() > _MOST_DESIGNS:
         steps[counts.argmax()] += 1 + steps[counts.argmax()] // 8
     part = tuple(slice(None, None, int(step)) for step in steps)
+    if sweep.scattered:  # every n-th point of a Sobol sequence would leave bands empty
+        part, steps = (slice(counts[0]),), np.ones(1, int)
     table = {
         name: np.fmax.reduce(sweep.read(name, part).reshape(counts.prod(), -1), 1)
         for name in metrics

@@ -5,7 +5,17 @@ import sys
 
 import typer
 
-from explorer.cli import about, curves, dashboard, designs, layouts, networks, optimize, simulate
+from explorer.cli import (
+    about,
+    curves,
+    dashboard,
+    designs,
+    layouts,
+    networks,
+    optimize,
+    simulate,
+    sweeps,
+)
 from explorer.errors import ZthError
 
 app = typer.Typer(
@@ -23,7 +33,7 @@ for command in (
     dashboard.dashboard,
     designs.solve,
     designs.field,
-    designs.sweep,
+    sweeps.sweep,
     designs.report,
     networks.macromodel,
     networks.export,

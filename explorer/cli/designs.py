@@ -1,7 +1,5 @@
-"""Commands that solve a study: solve, field, sweep and report."""
+"""Commands that solve a study: solve, field and report."""
 
-import math
-import time
 from pathlib import Path
 from typing import Annotated
 
@@ -10,7 +8,7 @@ import typer
 import explorer
 from explorer.cli import common
 from explorer.cli.common import AsJson, Output, Settings, StudyFile
-from explorer.cli.display import plain, print_facts, print_json, progress_bar
+from explorer.cli.display import plain, print_facts, print_json
 from explorer.units import with_unit
 
 
@@ -94,42 +92,6 @@ def field(
     facts = {"Points": f"{len(table):,}", "Highest rise": f"{rise:.2f} K"}
     facts["At x, y, depth"] = ", ".join(with_unit(round(value, 12), "m") for value in place)
     print_facts(facts | {"Written to": output or "nowhere: add -o FILE.csv or --json"})
-
-
-def sweep(
-    path: StudyFile, output: Output, settings: Settings = None, as_json: AsJson = False
-) -> None:
-    """Solve every design of [sweep] into an HDF5 file."""
-    import numpy as np
-
-    common.keep_input(output, path)
-    study = common.open_study(path, settings)
-    start = time.perf_counter()
-    with progress_bar("Designs") as progress:
-        result = explorer.run_sweep(study, output, progress=progress)
-    seconds, designs = time.perf_counter() - start, math.prod(result.shape)
-    peak = result.read(result.peak)
-    if invalid := int(np.isnan(peak).sum()):
-        reason = result.read("reason", np.unravel_index(np.isnan(peak).argmax(), peak.shape))
-        common.warn(f"{invalid:,} of {designs:,} designs have no result. The first: {reason}")
-    error = float(np.nanmax(result.read("error")))
-    if as_json:
-        counts = {"designs": designs, "reused": 0, "invalid": invalid}
-        print_json(counts | {"error": error, "seconds": seconds, "output": str(output)})
-        return
-    coolest = []
-    for axis, n in zip(study.axes, np.unravel_index(np.nanargmin(peak), peak.shape), strict=True):
-        coolest.append(f"{axis.name} = {axis.label(int(n))}")
-    print(study.name)
-    print_facts(
-        {
-            "Designs": f"{designs:,} in {seconds:.1f} s, with compilation",
-            result.variables[result.peak][2]: f"{np.nanmin(peak):.2f} K to {np.nanmax(peak):.2f} K",
-            "Coolest": ", ".join(coolest),
-            "Estimated error": f"{error:.0e} of the largest R_ii, at worst",
-            "Written to": f"{output}. Next: zth report {output} -o report.html",
-        }
-    )
 
 
 def report(

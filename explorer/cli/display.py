@@ -47,6 +47,14 @@ def print_facts(facts: Mapping[str, object]) -> None:
         print(f"  {label:{width}}  {value}")
 
 
+def duration(seconds: float) -> str:
+    """Round a time for reading."""
+    for limit, size, unit in (90, 1, "s"), (5400, 60, "min"), (172_800, 3600, "h"):
+        if seconds < limit:
+            return f"{math.ceil(seconds / size)} {unit}"
+    return f"{seconds / 86_400:,.0f} days"
+
+
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     """Yield a function of (done, total) that draws a bar on standard error.

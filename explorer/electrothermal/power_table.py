@@ -39,7 +39,7 @@ def read_power(
     patterns = dict.fromkeys(_WHOLE, power_shares(layout))
     for spellings in ([port.lower() for port in layout.ports], layout.ports):
         patterns |= dict(zip(spellings, each, strict=True))
-    for name in table.others:
+    for name in table.texts:
         if name in patterns or name.lower() in (*patterns, "time", "t"):
             raise InputError(f"{path}: the column {shown(name)} holds no plain numbers.")
     power, taken = np.zeros((len(times), len(each))), np.zeros(len(each), bool)

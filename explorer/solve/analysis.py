@@ -57,7 +57,9 @@ def _layout_numbers(plan: Plan, axis: AxisPlan) -> int:
     pairs = per_point * len(axis.boxes) - plan.gaussians * lattice.size(axis) ** 2
     if lattice.size(axis) and not axis.cuts[0]:
         points = min(points, 4 * plan.gaussians * lattice.entries(axis) * axis.nodes)
-    sums = len(axis.rows) * len(axis.boxes) * (plan.gaussians * _samples(axis) + lattice.entries(axis))
+    sums = (
+        len(axis.rows) * len(axis.boxes) * (plan.gaussians * _samples(axis) + lattice.entries(axis))
+    )
     return 4 * (points + pairs) + sums + 30 * axis.mesh**2
 
 
@@ -71,6 +73,8 @@ def working_memory(plan: Plan, layers: int, curves: int, pulsed: bool) -> Memory
     numbers += plan.x.mesh * plan.y.mesh * len(plan.faces) * (depths + 2 * len(plan.faces) + 60)
     samples = 2 * plan.gaussians * (plan.rates + curves)
     stack = samples * plan.z.heated * (24 * slices + 8 * plan.z.heated)
+    if plan.surface and not pulsed:
+        stack = 12 * samples
     if pulsed:
         numbers, stack = 3 * numbers + 500 * plan.ports * plan.rates, stack * (2 + depths // slices)
     sides = _layout_numbers(plan, plan.x), _layout_numbers(plan, plan.y)

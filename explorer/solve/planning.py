@@ -131,7 +131,9 @@ def _with_lattice(axis: AxisPlan, spans: Spans) -> AxisPlan:
     def run(within: int) -> int:
         """Count the leading groups of `within` intervals that are even copies of the first."""
         groups = len(boxes) // within
-        places, sizes = (a[:, : groups * within].reshape(len(a), groups, within) for a in (center, size))
+        places, sizes = (
+            a[:, : groups * within].reshape(len(a), groups, within) for a in (center, size)
+        )
         step = places[:, -1 if groups == 1 else 1, :1] - places[:, 0, :1]
         steps = np.abs(np.diff(places, axis=1) - step[:, None]) <= slack
         alike = (steps & (sizes[:, 1:] == size[:, :1, None])).all((0, 2))

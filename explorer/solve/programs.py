@@ -6,6 +6,7 @@ which costs seconds. An exported program skips both.
 
 import contextlib
 import hashlib
+import threading
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -26,6 +27,7 @@ from kernels.temperature import Steady
 _folder: Path | None = None
 _announce: Callable[[], object] = object
 _loaded: dict[str, Callable[..., Any]] = {}
+_loading = threading.Lock()
 
 for _kind in (
     *(design.Stack, design.Laws, design.Spans, design.Levels, design.Design, design.Scales),
@@ -85,12 +87,14 @@ def run(function: Any, static: tuple[object, ...], *arguments: Any, bulk: bool =
     call = repr((function.__name__, static, structure, shapes)).encode()
     key = hashlib.sha256(_fingerprint() + call).hexdigest()
     with jax.core.eval_context():  # the caller may be tracing something else
-        if key not in _loaded:
-            traced = partial(function, *static)
-            if _folder is not None:
-                path = _folder / f"{function.__name__}-{key}.traced"
-                traced = partial((_load(path) or _export(path, function, *static, *arguments)).call)
-            _loaded[key] = (jax.jit if bulk else quick_jit)(traced)
+        with _loading:  # a sweep's threads all ask at once
+            if key not in _loaded:
+                traced = partial(function, *static)
+                if _folder is not None:
+                    path = _folder / f"{function.__name__}-{key}.traced"
+                    found = _load(path) or _export(path, function, *static, *arguments)
+                    traced = partial(found.call)
+                _loaded[key] = (jax.jit if bulk else quick_jit)(traced)
         return _loaded[key](*arguments)
 
 

@@ -29,6 +29,14 @@ def by_path(table: Mapping[str, Any], leaf_keys: set[str], prefix: str = "") -> 
     return flat
 
 
+def sweepable(study: Study, path: str, key: str) -> Parameter:
+    """Resolve a path that a sweep may vary. `key` is for errors."""
+    parameter = study.parameter(path)
+    if parameter.key.startswith(("device.", "reliability.")):
+        raise InputError(f"{key} changes nothing that a sweep stores. Use --set for it.")
+    return parameter
+
+
 def read_axes(study: Study, table: Mapping[str, Any]) -> tuple[Axis, ...]:
     """Read the axes of a sweep, in the order given."""
     specs = by_path(table, _RANGE_KEYS)
@@ -36,19 +44,19 @@ def read_axes(study: Study, table: Mapping[str, Any]) -> tuple[Axis, ...]:
         raise InputError(f"[sweep] has {len(specs)} axes. The limit is {limits.AXES}.")
     axes = []
     for path, raw in specs.items():
-        parameter, key = study.parameter(path), f'sweep."{path}"'
-        if parameter.key.startswith(("device.", "reliability.")):
-            raise InputError(f"{key} changes nothing that a sweep stores. Use --set for it.")
+        parameter, scale = sweepable(study, path, key := f'sweep."{path}"'), None
         values: tuple[Any, ...]
         if isinstance(parameter.field, Number):
             values = Series(parameter.field, limits.AXIS_POINTS).read(raw, key)
+            if isinstance(raw, dict) and not parameter.field.whole:
+                scale = raw.get("scale", "linear").strip()
         else:
             values = tuple(Items(parameter.field, limits.POINTS).read(raw, key))
             if not values:
                 raise InputError(f"{key} is an empty list. Give at least one name, or remove it.")
             for name in values:
                 check_name(study, parameter, name, key)
-        axes.append(Axis(path, parameter, values))
+        axes.append(Axis(path, parameter, values, scale))
     designs = math.prod(len(axis.values) for axis in axes)
     if designs > limits.DESIGNS:
         raise InputError(

@@ -47,12 +47,15 @@ class Axis:
 
     name: str  # the path as the study spells it
     parameter: Parameter
-    values: tuple[float, ...] | tuple[str, ...]
+    values: Any  # a tuple, or for scattered designs an array, of SI numbers or names
+    scale: str | None = None  # "linear" or "log" for a continuous range
 
     def label(self, index: int, digits: int = 4) -> str:
         """Return one of the values as text with its unit."""
         value = self.values[index]
-        return value if isinstance(value, str) else with_unit(value, self.parameter.unit, digits)
+        return (
+            str(value) if isinstance(value, str) else with_unit(value, self.parameter.unit, digits)
+        )
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,17 @@
 """What a sweep file stores for each design."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from explorer.solve import faults
+from explorer.solve.geometry import Layout
 from explorer.solve.reliability import lifetime_ratio
 from explorer.solve.status import decisive, error_of, pulses_of, settled, why_unsettled
 from explorer.solve.values import Numbers, Values
 from explorer.study.model import Study
-from explorer.sweep.chunks import Chunk
+from kernels.pipeline import Outcome
 
 
 class Variable(NamedTuple):
@@ -46,6 +47,26 @@ VARIABLES = {
 }
 
 
+STORES = ("curves", "r_th", "metrics")
+CURVES = ("z_th", "z_real", "z_imag")
+
+
+def stored(study: Study, store: str) -> list[str]:
+    """Name the results that a sweep keeps."""
+    dropped = {"curves": (), "r_th": CURVES, "metrics": (*CURVES, "r_th")}[store]
+    return [n for n, own in VARIABLES.items() if own.needs in study.values and n not in dropped]
+
+
+class Chunk(NamedTuple):
+    """A solved block. Its arrays may be padded past `shape` and broadcast along any axis."""
+
+    shape: tuple[int, ...]
+    varied: Mapping[str, Numbers]
+    layout: Layout
+    faults: list[faults.Fault]
+    outcome: Outcome
+
+
 class Records(NamedTuple):
     """A chunk ready to be written. Missing ports and invalid designs hold NaN."""
 
@@ -54,11 +75,10 @@ class Records(NamedTuple):
     reasons: Numbers | None  # None if every design is valid
 
 
-def to_records(study: Study, chunk: Chunk) -> Records:
+def to_records(study: Study, chunk: Chunk, store: str) -> Records:
     """Derive the metrics, trim the padding, and mark the designs that have no result."""
-    outcome, layout = jax.device_get(chunk.outcome), chunk.layout
+    shape, _, layout, _, outcome = chunk
     steady, design, ports = outcome.steady, layout.design, len(layout.ports)
-    shape = tuple(part.stop - part.start for part in chunk.where)
 
     def trimmed(array: Numbers) -> Numbers:
         array = array[tuple(slice(size) for size in shape)]
@@ -72,6 +92,7 @@ def to_records(study: Study, chunk: Chunk) -> Records:
         coupling = np.where(mutual, steady.r_th / own[..., None, :], 0.0).max((-2, -1))
     state, exists = decisive(outcome), np.where(settled(steady), 1.0, np.nan)[..., None]
     mean = steady.mean * exists
+    assert outcome.response is not None
     values = outcome.response._asdict() | {
         "r_th": steady.r_th,
         "rise": mean[..., :ports],
@@ -92,7 +113,7 @@ def to_records(study: Study, chunk: Chunk) -> Records:
     if lifetime is not None:
         values["lifetime_ratio"] = lifetime
     valid = trimmed(~faults.any_fault(chunk.faults) & settled(state))
-    values = {name: trimmed(array) for name, array in values.items()}
+    values = {name: trimmed(values[name]) for name in stored(study, store)}
     if valid.all() and layout.present.all():
         return Records(values, valid, None)
 

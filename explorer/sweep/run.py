@@ -1,60 +1,135 @@
 """Run a study's sweep into a file."""
 
+import hashlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+import shutil
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
-import h5py
 import numpy as np
 
-from explorer import hdf5
-from explorer.errors import InputError
+from explorer.errors import InputError, SolveError
 from explorer.files import PathLike
-from explorer.solve.families import families
-from explorer.solve.family import Family
-from explorer.study.model import Axis, Study
-from explorer.sweep import chunks, store
-from explorer.sweep.records import to_records
+from explorer.study.fields import Text
+from explorer.study.model import Study
+from explorer.sweep import chunks
+from explorer.sweep.checkpoint import Checkpoint, claim
+from explorer.sweep.designs import Designs, designs_of
+from explorer.sweep.job import Job, make_job, solve_block
+from explorer.sweep.records import STORES
+from explorer.sweep.store import Sweep, file_bytes, lay_out_file, open_sweep
+from explorer.sweep.workers import Workers, on_cluster, on_devices
 
 Progress = Callable[[int, int], None]
 
-
-class _TooCoarseError(Exception):
-    """Some design missed the tolerance, so the sweep starts again on a finer plan."""
+_DISK_PACE = 1e-9  # s per byte
 
 
-def _representative(axis: Axis) -> Sequence[object]:
-    """Return the values that a plan must see: every name, or the ends and the middle."""
-    distinct = np.unique(axis.values).tolist()
-    if isinstance(distinct[0], str) or len(distinct) <= 3:
-        return distinct
-    return [distinct[0], distinct[len(distinct) // 2], distinct[-1]]
+@dataclass(frozen=True)
+class Estimate:
+    """What a sweep will take."""
+
+    designs: int
+    bytes: int  # of its file
+    seconds: float  # on two CPU cores and without compilation, to within a factor of about three
 
 
-def sweep_families(study: Study) -> Iterator[Family]:
-    """Yield ever finer plans for a sweep. Frequencies are solved only if the study lists them."""
-    choices = {axis.parameter.path: _representative(axis) for axis in study.axes}
-    return families(study, choices, frequencies="analysis.frequencies" in study.values)
+def _prepare(
+    study: Study, listed: Mapping[str, Any] | None, kept: str, float32: bool
+) -> tuple[Designs, Job]:
+    designs = designs_of(study, listed)
+    Text(STORES).read(kept, "--store")
+    if float32 and (kept != "curves" or study.has_structure):
+        raise InputError("--float32 applies only to the curves of a flat stack. Leave it out.")
+    return designs, make_job(study, designs.choices(), kept, float32)
 
 
-def _fill(file: h5py.File, family: Family, budget: int, progress: Progress | None) -> None:
-    study, done, valid, reason = family.study, 0, 0, ""
-    total = math.prod(len(axis.values) for axis in study.axes)
-    assert family.grid is not None
-    labels = {"time": family.grid.times, "frequency": family.grid.frequencies}
-    names = {"port": family.ports, "source_port": family.ports, "probe": study.probes}
-    store.lay_out_file(file, study, labels | names)
-    for chunk in chunks.compute(family, budget):
-        records = to_records(study, chunk)
-        if not (records.values["error"][records.valid] <= study.tolerance).all():
-            raise _TooCoarseError
-        store.write_records(file, chunk.where, records)
-        done, valid = done + records.valid.size, valid + records.valid.sum()
-        if not reason and records.reasons is not None:
-            reason = records.reasons.flat[0]
+def _estimate(designs: Designs, job: Job) -> Estimate:
+    size = file_bytes(job, designs)
+    return Estimate(designs.count, size, chunks.seconds(job.family, designs) + _DISK_PACE * size)
+
+
+def _identity(designs: Designs, job: Job) -> str:
+    """Digest what was asked for, which a resumed run must repeat."""
+    digest = hashlib.sha256(repr((job.text, job.store, job.float32)).encode())
+    for axis in designs.axes if designs.scattered else ():
+        digest.update(axis.name.encode())
+        digest.update(np.ascontiguousarray(axis.values).view(np.uint8).data)
+    return digest.hexdigest()
+
+
+def _check_disk(checkpoint: Checkpoint, size: float) -> None:
+    if size > (free := shutil.disk_usage(checkpoint.target.parent).free):
+        raise InputError(
+            f"The sweep needs {size / 1e9:,.1f} GB and the disk has {free / 1e9:,.1f} GB free. "
+            "Use fewer designs or analysis.times, or --store metrics."
+        )
+
+
+def _fill(
+    checkpoint: Checkpoint, designs: Designs, job: Job, workers: Workers, progress: Progress | None
+) -> int | None:
+    """Solve the missing blocks. Return how many designs were there, or None if too coarse."""
+    size, finished = tuple(checkpoint.header["block"]), checkpoint.finished()
+
+    def shape(where: tuple[slice, ...]) -> tuple[int, ...]:
+        return tuple(part.stop - part.start for part in where)
+
+    missing = [own for own in designs.blocks(size) if tuple(p.start for p in own) not in finished]
+    done = reused = designs.count - sum(math.prod(shape(where)) for where in missing)
+    _check_disk(checkpoint, checkpoint.header["bytes"] * (1 - reused / designs.count))
+    tasks = ((own, job, designs.values(own, size), shape(own), workers.budget) for own in missing)
+    for where, records in workers.map(solve_block, tasks):
+        worst = records.values["error"][records.valid].max(initial=0)
+        if not worst <= job.study.tolerance:
+            if job.float32:
+                checkpoint.discard()
+                raise SolveError(
+                    f"With --float32 the estimated error reaches {worst:.1e}, and "
+                    f"analysis.tolerance is {job.study.tolerance:g}. Raise it, or drop --float32."
+                )
+            return None
+        checkpoint.write(where, records)
+        done += records.valid.size
         if progress:
-            progress(done, total)
-    if not valid:
-        raise InputError(f"No design of the sweep has a result. The first: {reason}")
+            progress(done, designs.count)
+    return reused
+
+
+def _already_done(path: PathLike, designs: Designs, job: Job) -> Sweep:
+    found = open_sweep(path)
+    listed = {axis.name: axis.values for axis in found.axes} if found.scattered else None
+    if _identity(*_prepare(found.study, listed, found.store, found.float32)) != _identity(
+        designs, job
+    ):
+        raise InputError(_changed(path))
+    return replace(found, reused=designs.count)
+
+
+def _changed(path: PathLike) -> str:
+    return (
+        f"Cannot resume {path}: the study, the designs or the options have changed. "
+        "Change them back, or drop --resume to start again."
+    )
+
+
+def _open_workers(study: Study, scheduler: str | None) -> AbstractContextManager[Workers]:
+    # A structure's solver has threads of its own, and takes much memory.
+    return on_cluster(scheduler) if scheduler else on_devices(1 if study.has_structure else None)
+
+
+def estimate_sweep(
+    study: Study,
+    *,
+    designs: Mapping[str, Any] | None = None,
+    store: str = "curves",
+    float32: bool = False,
+) -> Estimate:
+    """Say what `run_sweep` would take with the same arguments, without solving."""
+    return _estimate(*_prepare(study, designs, store, float32))
 
 
 def run_sweep(
@@ -62,26 +137,51 @@ def run_sweep(
     path: PathLike,
     *,
     progress: Progress | None = None,
-    memory: int = chunks.BUDGET,
-) -> store.Sweep:
+    memory: int | None = None,
+    designs: Mapping[str, Any] | None = None,
+    store: str = "curves",
+    float32: bool = False,
+    resume: bool = False,
+    scheduler: str | None = None,
+) -> Sweep:
     """Solve every design of the study's [sweep] and write them to an HDF5 file.
 
     Args:
         study: the device and its [sweep] table.
         path: the file. It is replaced only once the sweep is complete.
         progress: called with the designs done and their total.
-        memory: about how many bytes one chunk of designs may use.
+        memory: about how many bytes one chunk of designs may use. By default the device decides.
+        designs: in place of the grid, a list of SI values or names for each path.
+        store: "curves" keeps everything, "r_th" drops the curves, and "metrics" R_TH too.
+        float32: form the curves' last product in float32, and store them so.
+        resume: go on with an interrupted run of the same sweep, if there is one.
+        scheduler: the address of a Dask scheduler, whose workers solve the chunks.
     """
-    if not study.axes:
-        raise InputError(
-            "The study has nothing to sweep. Add a [sweep] table with a line such as "
-            '"fingers.pitch" = ["15 um", "30 um"].'
-        )
-    for family in sweep_families(study):
-        try:
-            with hdf5.create(path, "sweep") as file:
-                _fill(file, family, memory, progress)
-        except _TooCoarseError:
-            continue
-        break
-    return store.open_sweep(path)
+    chosen, job = _prepare(study, designs, store, float32)
+    identity = _identity(chosen, job)
+    with claim(path) as checkpoint:
+        if resume and checkpoint.header:
+            if checkpoint.header["identity"] != identity:
+                raise InputError(_changed(path))
+            if checkpoint.header["code"] != job.code:
+                raise InputError(f"Another version of zth-explorer began {path}. Drop --resume.")
+            job = replace(job, level=checkpoint.header["level"])
+        elif resume and checkpoint.target.exists():
+            return _already_done(path, chosen, job)
+        with _open_workers(study, scheduler) as workers:
+            workers, fresh = workers._replace(budget=memory or workers.budget), not resume
+            while True:
+                if fresh or not checkpoint.header:
+                    _check_disk(checkpoint, file_bytes(job, chosen))
+                    block = chunks.chunk_shape(job.family, chosen, workers.budget, workers.lanes())
+                    facts = {"identity": identity, "code": job.code, "level": job.level}
+                    checkpoint.start(partial(lay_out_file, job, chosen), facts | {"block": block})
+                if (reused := _fill(checkpoint, chosen, job, workers, progress)) is not None:
+                    break
+                checkpoint.discard()
+                job = replace(job, level=job.level + 1)
+        if reason := checkpoint.only_reason():
+            checkpoint.discard()
+            raise InputError(f"No design of the sweep has a result. The first: {reason}")
+        checkpoint.finish()
+    return replace(open_sweep(path), reused=reused)

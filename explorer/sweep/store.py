@@ -1,7 +1,6 @@
 """The sweep file: HDF5 with dimension scales, so that xarray sees names and units."""
 
 import math
-import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,65 +12,94 @@ import numpy as np
 from explorer import hdf5
 from explorer.errors import InputError, suggest
 from explorer.files import PathLike
-from explorer.study.model import Study
+from explorer.study.model import Axis, Study
 from explorer.study.reader import parse_study
-from explorer.sweep.records import VARIABLES, Records
+from explorer.sweep.designs import Designs
+from explorer.sweep.job import Job
+from explorer.sweep.records import CURVES, VARIABLES, stored
 
 _UNITS = {"time": "s", "frequency": "Hz"}
+_LISTED = "design"  # the one dimension of scattered designs
 
 
 def _dataset_name(path: str) -> str:
     return path.replace("/", "|")  # HDF5 would read a slash in a layer's name as a group
 
 
-def _coordinate(file: h5py.File, name: str, values: Any, unit: str) -> h5py.Dataset:
+def _labels(file: h5py.File, name: str, values: Any, unit: str) -> h5py.Dataset:
     text = isinstance(values[0], str)
-    data = np.array(values, dtype=h5py.string_dtype() if text else float)
+    data = np.asarray(values).astype(h5py.string_dtype() if text else float, copy=False)
     dataset = file.create_dataset(_dataset_name(name), data=data)
-    dataset.make_scale(_dataset_name(name))
     if not text:
         dataset.attrs["units"] = unit or "1"
     return dataset
 
 
-def lay_out_file(file: h5py.File, study: Study, dims: Mapping[str, Any]) -> None:
-    """Create every dataset. `dims` holds the labels of time, frequency, ports and probes."""
-    dims = {name: labels for name, labels in dims.items() if len(labels)}
-    stored = {
-        n: v for n, v in VARIABLES.items() if v.needs in study.values and set(v.dims) <= set(dims)
+def _coordinate(file: h5py.File, name: str, values: Any, unit: str) -> h5py.Dataset:
+    dataset = _labels(file, name, values, unit)
+    dataset.make_scale(_dataset_name(name))
+    return dataset
+
+
+def _contents(job: Job) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the labels of time, frequency, ports and probes, and each result's type."""
+    family, ports = job.family, job.family.ports
+    assert family.grid is not None
+    dims: dict[str, Any] = {
+        "time": family.grid.times,
+        "frequency": family.grid.frequencies,
+        "port": ports,
     }
-    each = sum(math.prod(len(dims[dim]) for dim in v.dims) for v in stored.values())
-    size = 8 * (each + 3) * math.prod(len(axis.values) for axis in study.axes)
-    if size > (free := shutil.disk_usage(Path(file.filename).parent).free):
-        raise InputError(
-            f"The sweep needs {size / 1e9:,.1f} GB and the disk has {free / 1e9:,.1f} GB free. "
-            "Use fewer designs, or fewer analysis.times."
-        )
-    file.attrs.update(name=study.name, study=study.text)
-    axes = [_coordinate(file, axis.name, axis.values, axis.parameter.unit) for axis in study.axes]
-    scales = {n: _coordinate(file, n, labels, _UNITS.get(n, "")) for n, labels in dims.items()}
-
-    def create(name: str, inner: tuple[str, ...], dtype: Any, **attrs: str) -> None:
-        attached = axes + [scales[dim] for dim in inner]
-        dataset = file.create_dataset(name, [len(scale) for scale in attached], dtype)
-        dataset.attrs.update(attrs)
-        for dim, scale in zip(dataset.dims, attached, strict=True):
-            dim.attach_scale(scale)
-
-    for name, variable in stored.items():
-        create(name, variable.dims, float, units=variable.unit or "1", long_name=variable.title)
-    create("valid", (), np.uint8, long_name="1 where the design has a result")
-    create("reason", (), h5py.string_dtype(), long_name="Why a design has no result")
+    dims |= {"source_port": () if job.store == "metrics" else ports, "probe": job.study.probes}
+    dims = {name: labels for name, labels in dims.items() if len(labels)}
+    names = (n for n in stored(job.study, job.store) if set(VARIABLES[n].dims) <= set(dims))
+    return dims, {n: np.dtype(np.float32 if job.float32 and n in CURVES else float) for n in names}
 
 
-def write_records(file: h5py.File, where: tuple[slice, ...], records: Records) -> None:
-    """Store one chunk."""
-    for name, values in records.values.items():
-        if values.size:
-            file[name][where] = values
-    file["valid"][where] = records.valid
-    if records.reasons is not None:
-        file["reason"][where] = records.reasons
+def file_bytes(job: Job, designs: Designs) -> int:
+    """Return about how large the file will be."""
+    dims, kinds = _contents(job)
+    each = sum(
+        k.itemsize * math.prod(len(dims[d]) for d in VARIABLES[n].dims) for n, k in kinds.items()
+    )
+    return (each + 17 + 8 * (len(designs.axes) + 1) * designs.scattered) * designs.count
+
+
+def lay_out_file(job: Job, designs: Designs, path: Path) -> None:
+    """Write a file whose results have their space set aside, but no values."""
+    dims, kinds = _contents(job)
+    with h5py.File(path, "w", track_order=True) as file:
+        file.attrs.update(name=job.study.name, study=job.text)
+        # Where a file needs nothing new, it keeps the version that every release reads.
+        hdf5.stamp(file, "sweep", None if designs.scattered or job.store != "curves" else 1)
+        if designs.scattered:
+            axes = [_coordinate(file, _LISTED, np.arange(designs.count), "")]
+            file.attrs["paths"] = [axis.name for axis in designs.axes]
+            for axis in designs.axes:
+                _labels(file, axis.name, axis.values, axis.parameter.unit).dims[0].attach_scale(
+                    axes[0]
+                )
+        else:
+            axes = [_coordinate(file, a.name, a.values, a.parameter.unit) for a in designs.axes]
+        scales = {n: _coordinate(file, n, labels, _UNITS.get(n, "")) for n, labels in dims.items()}
+
+        def create(name: str, inner: tuple[str, ...], dtype: Any, **attrs: str) -> None:
+            attached, early = (
+                axes + [scales[dim] for dim in inner],
+                h5py.h5p.create(h5py.h5p.DATASET_CREATE),
+            )
+            early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            shape = [len(scale) for scale in attached]
+            dataset = file.create_dataset(name, shape, dtype, dcpl=early, fill_time="ifset")
+            dataset.attrs.update(attrs)
+            for dim, scale in zip(dataset.dims, attached, strict=True):
+                dim.attach_scale(scale)
+
+        for name, kind in kinds.items():
+            inner, unit, title, _ = VARIABLES[name]
+            create(name, inner, kind, units=unit or "1", long_name=title)
+        create("valid", (), np.uint8, long_name="1 where the design has a result")
+        create("reason", (), h5py.string_dtype(), long_name="Why a design has no result")
 
 
 @dataclass(frozen=True)
@@ -81,12 +109,37 @@ class Sweep:
     path: Path
     study: Study
     variables: Mapping[str, tuple[tuple[str, ...], str, str]] = field(repr=False)
-    """For each stored result: its dimensions after the sweep's axes, its unit and its title."""
+    """For each stored result: its dimensions after the sweep's own, its unit and its title."""
+    listed: tuple[Axis, ...] = field(default=(), repr=False, compare=False)
+    float32: bool = False
+    reused: int = field(default=0, compare=False)
+    """How many designs the run that returned this took over from an earlier one."""
+
+    @property
+    def scattered(self) -> bool:
+        """Whether the designs were sampled or listed, and so lie along one dimension."""
+        return bool(self.listed)
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """What varies: the grid's axes, or each varied value for every scattered design."""
+        return self.listed or self.study.axes
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The number of points on each axis of `study.axes`."""
-        return tuple(len(axis.values) for axis in self.study.axes)
+        """The number of points on each axis of the grid, or of scattered designs."""
+        return Designs(self.axes, self.scattered).shape
+
+    @property
+    def store(self) -> str:
+        """What was kept: "curves", "r_th" or "metrics"."""
+        return (
+            "curves"
+            if "z_th" in self.variables
+            else "r_th"
+            if "r_th" in self.variables
+            else "metrics"
+        )
 
     @property
     def peak(self) -> str:
@@ -104,12 +157,14 @@ class Sweep:
             except (IndexError, ValueError, TypeError) as error:
                 raise InputError(f"{name} has the shape {dataset.shape}: {error}.") from None
 
+    def labels(self, index: tuple[int, ...], digits: int = 4) -> dict[str, str]:
+        """Return one design's varied values as text, by path."""
+        picks = zip(self.axes, index * len(self.axes) if self.scattered else index, strict=True)
+        return {axis.name: axis.label(n, digits) for axis, n in picks}
+
     def design(self, index: tuple[int, ...], *, keep_sweep: bool = False) -> Study:
-        """Return one design of the grid as a study of its own."""
-        picks = zip(self.study.axes, index, strict=True)
-        return self.study.with_values(
-            {axis.name: axis.label(n, 15) for axis, n in picks}, keep_sweep=keep_sweep
-        )
+        """Return one design as a study of its own."""
+        return self.study.with_values(self.labels(tuple(index), 15), keep_sweep=keep_sweep)
 
     def first_valid(self) -> tuple[int, ...]:
         """Return the index of the first design that has a result."""
@@ -119,8 +174,15 @@ class Sweep:
 def open_sweep(path: PathLike) -> Sweep:
     """Open a file that `run_sweep` wrote."""
     with hdf5.read(path, "sweep") as file:
-        study = parse_study(file.attrs["study"])
-        result = Sweep(Path(path), study, {n: v[:3] for n, v in VARIABLES.items() if n in file})
-        if any(file[n].shape[: len(study.axes)] != result.shape for n in ("r_th", "z_th", "valid")):
+        study, listed = parse_study(file.attrs["study"]), []
+        for name in file.attrs.get("paths", ()):
+            own = file[_dataset_name(name)]
+            values = own.asstr()[()].astype(str) if own.dtype == object else own[()]
+            listed.append(Axis(name, study.parameter(name), values))
+        variables = {n: v[:3] for n, v in VARIABLES.items() if n in file}
+        single = "z_th" in file and file["z_th"].dtype == np.float32
+        result = Sweep(Path(path), study, variables, tuple(listed), bool(single))
+        shapes = (file[n].shape[: len(result.shape)] for n in {*variables, "peak_rise", "valid"})
+        if any(shape != result.shape for shape in shapes):
             raise ValueError("its arrays do not match its study")
         return result

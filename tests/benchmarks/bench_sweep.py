@@ -1,22 +1,18 @@
+"""Sweeps: grids and unrelated designs beside the bare product, and how they scale."""
+
 import statistics
+import threading
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import explorer
-from explorer.sweep import chunks
-from explorer.sweep.run import sweep_families
+from explorer.sweep import chunks, job, workers
+from explorer.sweep.designs import designs_of
 from tests.benchmarks.timing import process, show, warm, zth
 from tests.cases import HEMT
 
-GRID = {
-    "analysis.times": {"from": "1 ns", "to": "10 ms", "points": 64},
-    "analysis.frequencies": None,
-    "sweep.fingers.width": {"from": "75 um", "to": "150 um", "points": 32},
-    "sweep.fingers.pitch": {"from": "15 um", "to": "45 um", "points": 32},
-    "sweep.layers.buffer.thickness": {"from": "0.5 um", "to": "4 um", "points": 16},
-}
-DESIGNS = 32 * 32 * 16
 BASELINE = """
 import sys, jax, jax.numpy as jnp, numpy as np
 jax.config.update("jax_enable_x64", True)
@@ -24,37 +20,106 @@ np.asarray(jnp.ones((16 * 64, {0})) @ jnp.ones(({0}, 32 * 32 * 64))).tofile(sys.
 """
 
 
-class OnlyStepResponse:
-    """A family whose last stage keeps Z_TH and lets the compiler drop the metrics."""
-
-    def __init__(self, family):
-        self.family, stages = family, family.solver(3)
-        self.last = jax.jit(lambda *sides: stages.combine(*sides).response.z_th)
-
-    def __getattr__(self, name):
-        return getattr(self.family, name)
-
-    def stages(self, rank):
-        return self.family.solver(rank)._replace(combine=self.last)
-
-
-def drain(family):
-    for chunk in chunks.compute(family):
-        jax.block_until_ready(chunk.outcome)
+def grid(widths=32, pitches=32, thicknesses=16):
+    return explorer.load_study(
+        HEMT,
+        {
+            "analysis.times": {"from": "1 ns", "to": "10 ms", "points": 64},
+            "analysis.frequencies": None,
+            "sweep.fingers.width": {"from": "75 um", "to": "150 um", "points": widths},
+            "sweep.fingers.pitch": {"from": "15 um", "to": "45 um", "points": pitches},
+            "sweep.layers.buffer.thickness": {
+                "from": "0.5 um",
+                "to": "4 um",
+                "points": thicknesses,
+            },
+        },
+    )
 
 
-def run(folder):
-    study = explorer.load_study(HEMT, GRID)
-    family = next(sweep_families(study))
-    inner, only = family.setup.plan.gaussians + 1, OnlyStepResponse(family)
+class Blocks:
+    """Solves a sweep's blocks as `run_sweep` does, without writing them."""
+
+    def __init__(self, study, listed=None, float32=False):
+        self.designs = designs_of(study, listed)
+        self.job = job.make_job(study, self.designs.choices(), "curves", float32)
+        self.family, self.rank = self.job.family, len(self.designs.shape)
+        stages = self.family.solver(self.rank)
+        first = self.designs.values((slice(1),) * self.rank, (1,) * self.rank)
+        design = self.family.lay_out(first, self.rank)[0].design
+        z, x, y = stages.stack(design.stack, design.levels), stages.x(design.x), stages.y(design.y)
+
+        def product(weights, fx, fy):
+            stack = z._replace(dynamic=z.dynamic._replace(step=weights))
+            sides = stack, x._replace(pairs=fx), y._replace(pairs=fy)
+            return stages.combine(sides, design.laws, design.power).response.z_th
+
+        # The same stages, from which the compiler drops whatever Z_TH does not need.
+        self.lean = stages._replace(
+            stack=jax.jit(lambda *inputs: stages.stack(*inputs).dynamic.step),
+            x=jax.jit(lambda spans: stages.x(spans).pairs),
+            y=jax.jit(lambda spans: stages.y(spans).pairs),
+        )
+        self.last = jax.jit(product)
+
+    def _run(self, function):
+        with workers.on_devices() as pool:
+            size = chunks.chunk_shape(self.family, self.designs, pool.budget, pool.lanes())
+            blocks = self.designs.blocks(size)
+            tasks = ((0, self.designs.values(own, size), size, pool.budget) for own in blocks)
+            for _ in pool.map(function, tasks):
+                pass
+
+    def everything(self):
+        self._run(lambda *task: job.solve_block(self.job, *task))
+
+    def step_response(self):
+        local = threading.local()
+
+        def solve(varied, size, budget):
+            stages = vars(local).setdefault("stages", self.lean.remembering(budget // 4))
+            design = self.family.lay_out(varied, self.rank)[0].design
+            sides = (
+                stages.stack(design.stack, design.levels),
+                stages.x(design.x),
+                stages.y(design.y),
+            )
+            self.last(*sides).block_until_ready()
+
+        self._run(solve)
+
+
+def throughput():
+    study, count = grid(), 32 * 32 * 16
+    even, single = Blocks(study), Blocks(study, float32=True)
+    unrelated = Blocks(study, explorer.sample_designs(study, 4096))
+    inner = even.family.setup.plan.gaussians + 1
     left, right = jnp.ones((16 * 64, inner)), jnp.ones((inner, 32 * 32 * 64))
-    bare, grid, full = warm(lambda: left @ right, lambda: drain(only), lambda: drain(family))
-    show("bare matrix product", f"{DESIGNS / bare:,.0f}/s")
-    show("Z_TH grid", f"{DESIGNS / grid:,.0f}/s")
-    show("Z_TH grid over the bare product", f"{grid / bare:.2f}x", "target 2x")
-    show("Z_TH grid with every metric", f"{DESIGNS / full:,.0f}/s")
+    bare, lean, full, rounded = warm(
+        lambda: left @ right, even.step_response, even.everything, single.step_response
+    )
+    show("bare matrix product", f"{count / bare:,.0f}/s")
+    show("grid, Z_TH", f"{count / lean:,.0f}/s")
+    show("  over the bare product", f"{lean / bare:.2f}x", "target 1.5x")
+    show("grid, Z_TH and every metric", f"{count / full:,.0f}/s, {full / bare:.2f}x")
+    show("grid, Z_TH in float32", f"{count / rounded:,.0f}/s")
+    lean, full = warm(unrelated.step_response, unrelated.everything, repeats=3)
+    show("unrelated designs, Z_TH", f"{4096 / lean:,.0f}/s", "target 3,000/s")
+    show("unrelated designs, Z_TH and every metric", f"{4096 / full:,.0f}/s")
 
-    (folder / "grid.toml").write_text(study.text)
+    size = (4, 4, 4)
+    varied = even.designs.values((slice(0, 4),) * 3, size)
+    exact, rounded = (job.solve_block(own.job, varied, size, 0).values for own in (even, single))
+    error = np.abs(rounded["z_th"] - exact["z_th"]).max() / exact["r_th"].max()
+    show(
+        "error that float32 adds, and its estimate",
+        f"{error:.1e}, {(rounded['error'] - exact['error']).max():.1e}",
+    )
+    return inner
+
+
+def commands(folder, inner):
+    (folder / "grid.toml").write_text(grid().text)
     command = "sweep", folder / "grid.toml", "-o", folder / "grid.h5"
     show("zth sweep, first run", f"{zth(*command)[0]:.1f} s")
     rounds = []
@@ -64,8 +129,41 @@ def run(folder):
         rounds.append((*zth(*command), process("-c", BASELINE.format(inner), folder / "bare")[0]))
     ours, memory, theirs = map(statistics.median, zip(*rounds, strict=True))
     show("zth sweep, repeated", f"{ours:.2f} s")
-    show("over import, multiply and write", f"{ours / theirs:.2f}x", "target 3x")
-    show("peak memory", f"{memory:.2f} GB", "target 2 GB")
+    show("  over import, multiply and write", f"{ours / theirs:.2f}x", "target 3x")
+    show("  peak memory", f"{memory:.2f} GB", "target 2 GB")
     first, *later = (zth("solve", HEMT)[0] for _ in range(6))
     show("zth solve, first run", f"{first:.1f} s")
     show("zth solve, repeated", f"{statistics.median(later):.2f} s", "target 3 s")
+    show(
+        "zth --help",
+        f"{statistics.median(zth('--help')[0] for _ in range(5)):.2f} s",
+        "target 0.3 s",
+    )
+
+
+def scaling(folder):
+    found = []
+    for widths in (10, 100):
+        (folder / "many.toml").write_text(grid(widths, 100, 100).text)
+        command = "sweep", folder / "many.toml", "-o", folder / "many.h5", "--store", "metrics"
+        found.append([zth(*command) for _ in range(2)][1])
+    (few, little), (many, much) = found
+    show("a million designs, metrics only", f"{many:.1f} s, {much:.2f} GB", "target 60 s, 2 GB")
+    show(
+        "  over a tenth of them: time, memory",
+        f"{many / few:.1f}x, {much / little:.2f}x",
+        "target 11x, 1x",
+    )
+
+    def with_layers(count):
+        layer = {"material": "m_sic", "thickness": "3 um", "interface": "1 m2K/GW"}
+        study = grid().with_values({f"layers.more{n}": layer for n in range(count - 2)})
+        return Blocks(study, explorer.sample_designs(study, 512)).everything
+
+    few, many = warm(with_layers(4), with_layers(40), repeats=3)
+    show("40 layers over 4, on unrelated designs", f"{many / few:.1f}x", "target 10x")
+
+
+def run(folder):
+    commands(folder, throughput())
+    scaling(folder)

@@ -244,6 +244,18 @@ def test_a_damaged_link_is_explained():
         designs.from_link(designs.to_link({"text": HEMT.read_text(), "edits": {}})[:-40])
 
 
+def test_scattered_designs_open_and_can_be_clicked(app):
+    upload(app, "listed.h5", (FORMATS / "sweep-2.h5").read_bytes())
+    dot = app.locator("#sweep-map .scatterlayer .point")
+    expect(dot).to_have_count(1)
+    expect(app.locator("#sweep-parallel .parcoords")).not_to_have_count(0)
+    box = dot.bounding_box()
+    app.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+    expect(peak(app)).to_have_text(
+        solved({"fingers.pitch": "20 um", "layers.substrate.material": "cu"})
+    )
+
+
 def test_a_structure_is_drawn_and_follows_its_controls(app):
     changes = {"analysis.tolerance": 0.05, "blocks.via1": None}
     study = explorer.load_study(REFERENCE / "structure-via.toml", changes)

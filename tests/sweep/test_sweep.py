@@ -5,7 +5,9 @@ import xarray
 
 import explorer
 from explorer.sweep import chunks
-from explorer.sweep.run import sweep_families
+from explorer.sweep.designs import designs_of
+from explorer.sweep.job import make_job
+from explorer.sweep.workers import BUDGET
 from tests.cases import FORMATS, HEMT
 
 AXES = """
@@ -69,9 +71,10 @@ def test_small_ragged_chunks_give_the_same_file(result, tmp_path):
 @pytest.mark.parametrize("path", ["fingers.pitch", "layers.buffer.thickness"])
 def test_a_chunk_stays_within_the_budget_whichever_stage_dominates(path):
     axis = {"from": "2 um", "to": "40 um", "points": 100_000}
-    family = next(sweep_families(explorer.load_study(HEMT, {f"sweep.{path}": axis})))
-    (size,), memory = chunks.chunk_shape(family, chunks.BUDGET), family.memory()
-    assert 1 < size <= chunks.BUDGET / (memory.x if path == "fingers.pitch" else memory.stack)
+    designs = designs_of(study := explorer.load_study(HEMT, {f"sweep.{path}": axis}))
+    family = make_job(study, designs.choices(), "curves", False).family
+    (size,), memory = chunks.chunk_shape(family, designs, BUDGET), family.memory()
+    assert 1 < size <= BUDGET / (memory.x if path == "fingers.pitch" else memory.stack)
 
 
 def test_opens_in_xarray_with_names_and_units(result):
@@ -90,7 +93,8 @@ def test_a_failed_sweep_keeps_the_old_file(tmp_path):
     (tmp_path / "out.h5").write_text("precious")
     with pytest.raises(KeyboardInterrupt):
         explorer.run_sweep(STUDY, tmp_path / "out.h5", progress=interrupt)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
+    assert (tmp_path / "out.h5").read_text() == "precious"
+    assert {path.suffix for path in tmp_path.iterdir()} == {".h5", ".partial", ".journal"}
 
 
 def test_a_sweep_past_the_disk_is_refused_at_once(tmp_path):
