@@ -130,5 +130,6 @@ class Plan:
     nonlinear: bool = False  # some layer's conductivity depends on temperature
     faces: tuple[int, ...] = ()  # layer boundaries (0 is the top) where the k(T) laws mismatch
     parts: Parts | None = None
+    matrices: bool = True  # or only their product with the power
     single: bool = False  # the responses' last product is in float32
     surface: bool = False  # every port is a sheet on the top face

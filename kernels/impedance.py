@@ -4,27 +4,28 @@ Z_ij = sum_q w_q(level i, level j) Fx_q(i, j) Fy_q(i, j),   K/W
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
 from kernels import gaussians, relaxation, settling
 from kernels.design import Design, Levels, Plan, Scales, Spans, Stack
-from kernels.layout_side import between, pair_factor
-from kernels.parts import merge_matrices
+from kernels.layout_side import between, in_batches, pair_factor
+from kernels.parts import merge_matrices, split_power
 from kernels.stack_side import DynamicSide, transfer
 
+_MANY = 128  # ports from which matrices are assembled in blocks
 _ROUNDING = 1e-6  # of a sum in float32, over the sizes of its terms
-
-Index = NDArray[np.intp]
 
 
 class Response(NamedTuple):
-    """The linear dynamics of one design."""
+    """The linear dynamics of one design.
+
+    Without `plan.matrices`, each matrix has one column: the response to `unit_power`.
+    """
 
     z_th: Array  # (time, port, port) K/W
     z_real: Array  # (frequency, port, port) K/W
@@ -34,7 +35,7 @@ class Response(NamedTuple):
     error: Array  # () as a share of the largest R_ii
 
 
-def footprints(plan: Plan, fx: Array, fy: Array, observer: Index, source: Index) -> Array:
+def footprints(plan: Plan, fx: Array, fy: Array, observer: Any, source: Any) -> Array:
     """Return Fx Fy (gaussian, ...) between boxes, 1/m^2."""
     return between(plan.x, fx, observer, source) * between(plan.y, fy, observer, source)
 
@@ -53,8 +54,38 @@ def fit_error(plan: Plan, misfit: Array, fx: Array, fy: Array) -> Array:
     return jnp.abs(misfit @ _own_footprints(plan, fx, fy)).max()
 
 
+def _by_rows(plan: Plan, weights: Array, fx: Array, fy: Array, power: Array | None) -> Array:
+    """Return (port, n, port), or (port, n) for a power, a few observers at a time."""
+    level = np.array(plan.z.of_box[: plan.ports])
+    groups = [np.flatnonzero(level == own) for own in range(plan.z.heated)]
+
+    def row(observer: Array) -> Array:
+        spots = [footprints(plan, fx, fy, observer[None], group) for group in groups]
+        if power is not None:
+            spots = [own @ power[group] for own, group in zip(spots, groups, strict=True)]
+        pairs = zip(weights[jnp.asarray(level)[observer]], spots, strict=True)
+        parts = [jnp.matmul(*pair, precision="highest") for pair in pairs]
+        if power is not None:
+            return sum(parts[1:], parts[0])
+        joined = jnp.concatenate(parts, 1)
+        return joined[:, np.argsort(np.concatenate(groups))] if len(groups) > 1 else joined
+
+    # The barrier keeps the compiler from working the indices out, slowly, as constants.
+    observers = jax.lax.optimization_barrier(jnp.arange(plan.ports))
+    return in_batches(row, observers, 8 * len(fx) * plan.ports)
+
+
+def applied(plan: Plan, weights: Array, fx: Array, fy: Array, power: Array) -> Array:
+    """Return `matrices` times a power (n, port), without forming them."""
+    rises = _by_rows(plan, weights, fx, fy, split_power(plan.parts, power)).T
+    return rises if plan.parts is None else rises @ plan.parts.shares.T
+
+
 def matrices(plan: Plan, weights: Array, fx: Array, fy: Array) -> Array:
     """Turn weights (level, level, n, gaussian) into exactly symmetric matrices (n, port, port)."""
+    if plan.ports > _MANY:
+        z = jnp.moveaxis(_by_rows(plan, weights, fx, fy, None), 0, 1)
+        return merge_matrices(plan.parts, (z + z.swapaxes(1, 2)) / 2)
     level = np.array(plan.z.of_box)
     i, j = np.triu_indices(plan.ports)
     kind = level[i] * plan.z.heated + level[j]
@@ -71,7 +102,15 @@ def matrices(plan: Plan, weights: Array, fx: Array, fy: Array) -> Array:
     return merge_matrices(plan.parts, jnp.concatenate(blocks, 1)[:, place])
 
 
-def respond(plan: Plan, scales: Scales, side: DynamicSide, fx: Array, fy: Array) -> Response:
+def unit_power(power: Any) -> Any:
+    """Scale the ports' power to one watt in all. Without any, they share it evenly."""
+    even = power + (power.sum() == 0)
+    return even / even.sum()
+
+
+def respond(
+    plan: Plan, scales: Scales, side: DynamicSide, fx: Array, fy: Array, power: Array
+) -> Response:
     """Combine the sides into step and frequency responses."""
     own, level = _own_footprints(plan, fx, fy), np.array(plan.z.of_box[: plan.ports])
     if plan.parts:
@@ -85,9 +124,15 @@ def respond(plan: Plan, scales: Scales, side: DynamicSide, fx: Array, fy: Array)
         sizes = jnp.abs(jnp.concatenate(parts[:2], 2)).max((0, 1, 2), initial=0) @ own
         error = error + _ROUNDING * sizes.max()
         parts = jax.tree.map(lambda part: part.astype(jnp.float32), parts)
-    z_real, z_imag = jnp.split(matrices(plan, *parts[1:]), 2)
+
+    def assemble(weights: Array) -> Array:
+        if plan.matrices:
+            return matrices(plan, weights, *parts[2:])
+        return applied(plan, weights, fx, fy, unit_power(power))[:, :, None]
+
+    z_real, z_imag = jnp.split(assemble(parts[1]), 2)
     return Response(
-        z_th=matrices(plan, parts[0], *parts[2:]),
+        z_th=assemble(parts[0]),
         z_real=z_real,
         z_imag=z_imag,
         rise_time=rise_time,

@@ -46,7 +46,7 @@ def _edges(center: Array, size: Array) -> Array:
     return jnp.stack([center - size / 2, center + size / 2], 1).ravel()
 
 
-def _in_batches(function: Callable[[Any], Array], items: Any, work: int) -> Array:
+def in_batches(function: Callable[[Any], Array], items: Any, work: int) -> Array:
     """Map over the first axis, a few items at a time if each takes many kernel values."""
     batch = max(1, BATCH // work)
     if len(jax.tree.leaves(items)[0]) <= batch:
@@ -69,7 +69,7 @@ def _row_factor(
     def at(point: Array) -> Array:
         return heat_kernel.at_points(point[None], (center, size), spans.extent, widths) @ member
 
-    factor = _in_batches(at, points.ravel(), len(widths) * len(member))
+    factor = in_batches(at, points.ravel(), len(widths) * len(member))
     return factor.reshape(*points.shape, *factor.shape[1:])
 
 
@@ -145,7 +145,7 @@ def pair_factor(plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans) -> Arr
                 (center[start:stop], size[start:stop]),
                 partial(seen_by, first, stop > heated),
             )
-            table = _in_batches(kernel, observers, 4 * len(widths) * (heated - first))
+            table = in_batches(kernel, observers, 4 * len(widths) * (heated - first))
             entries.append(table.swapaxes(0, 1).reshape(len(widths) + 1, -1))
     return jnp.concatenate([*entries, jnp.zeros((len(widths) + 1, 1))], 1)
 

@@ -19,7 +19,7 @@ from jax import Array
 from kernels import impedance, stack_side, temperature, transient
 from kernels.design import Laws, Levels, Plan, Pulse, Scales, Spans, Stack
 from kernels.layout_side import LayoutSide, layout_side
-from kernels.spectrum import Spectrum, assemble
+from kernels.spectrum import Spectrum, each_matrix
 from kernels.transient import Transient
 
 T = TypeVar("T")
@@ -102,7 +102,7 @@ def combine(
         steady = temperature.steady_state(plan, scales, laws, z.steady, x, y, power)
         if z.dynamic is None:
             return Outcome(steady, None)
-        return Outcome(steady, impedance.respond(plan, scales, z.dynamic, x.pairs, y.pairs))
+        return Outcome(steady, impedance.respond(plan, scales, z.dynamic, x.pairs, y.pairs, power))
 
     return _over_designs(one, rank, *sides, laws, power)
 
@@ -130,6 +130,5 @@ def port_spectrum(
     plan: Plan, scales: Scales, stack: Stack, levels: Levels, fx: Array, fy: Array
 ) -> Spectrum:
     """Return one design's poles and resistance shares."""
-    return assemble(
-        plan, transient.transient_side(plan, scales, stack, levels, None).spectrum, fx, fy
-    )
+    weights = transient.transient_side(plan, scales, stack, levels, None).spectrum
+    return each_matrix(weights, lambda own: impedance.matrices(plan, own, fx, fy))

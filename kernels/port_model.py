@@ -108,6 +108,6 @@ def calibrate(
 
     exponents = kirchhoff.mean_decay(laws, jnp.maximum(exact.max(), 1.0))[spectrum.order]
     exponent = jnp.tensordot(exponents, fraction[1::2], 1)
-    plain = Calibration(laws, spectrum.order, fraction, exponent, jnp.zeros_like(power))
+    plain = Calibration(laws, spectrum.order, fraction, exponent, jnp.zeros_like(exact))
     estimate = from_amplitudes(plain, amplitudes[None], 0 * amplitudes[None])[0][0]
     return plain._replace(defect=defect_against(estimate, exact))

@@ -6,6 +6,7 @@ The residues are a linear map of the kernel's samples, so they batch and differe
 everything else. They are not semidefinite; networks for export are fitted elsewhere.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -17,7 +18,6 @@ from numpy.typing import NDArray
 
 from kernels import gaussians, relaxation
 from kernels.design import Levels, Plan, Scales, Stack
-from kernels.impedance import matrices
 from kernels.stack_side import transfer
 
 POLE_STEP = 0.65  # in ln(tau)
@@ -95,7 +95,7 @@ def spectrum_weights(
     return Spectrum(scales.time * poles, gaussians.fit(plan, residues), shares, order)
 
 
-def assemble(plan: Plan, weights: Spectrum, fx: Array, fy: Array) -> Spectrum:
-    """Combine the stack's side with the layout's."""
-    shares = None if weights.shares is None else matrices(plan, weights.shares, fx, fy)
-    return weights._replace(residues=matrices(plan, weights.residues, fx, fy), shares=shares)
+def each_matrix(spectrum: Spectrum, change: Callable[[Array], Array]) -> Spectrum:
+    """Apply a function to the residues and to the shares."""
+    shares = None if spectrum.shares is None else change(spectrum.shares)
+    return spectrum._replace(residues=change(spectrum.residues), shares=shares)

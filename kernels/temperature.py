@@ -1,6 +1,5 @@
 """Steady temperatures at the design's power, with k(T): port means, probes and peaks."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from jax import Array
 from kernels import kirchhoff, mismatch, parts, sampling
 from kernels.design import Laws, Plan, Scales
 from kernels.impedance import fit_error, footprints, matrices
-from kernels.layout_side import LayoutSide
+from kernels.layout_side import LayoutSide, in_batches
 from kernels.stack_side import SteadySide
 
 
@@ -44,8 +43,15 @@ def _of_boxes(plan: Plan, values: Array) -> Array:
 
 def sample_boxes(plan: Plan, weights: Array, x: LayoutSide, y: LayoutSide, power: Array) -> Array:
     """Return the linear field (box, depth, x, y) inside each box, from weights at sample depths."""
-    fx, fy = x.samples.factor[np.array(plan.x.of_box)], y.samples.factor[np.array(plan.y.of_box)]
-    return jax.vmap(partial(superpose, plan, power=power))(_of_boxes(plan, weights), fx, fy)
+    levels = weights.reshape(len(plan.z.boxes), -1, *weights.shape[1:])
+    tables = levels, x.samples.factor, y.samples.factor
+    places = [np.array(axis.of_box) for axis in (plan.z, plan.x, plan.y)]
+    work = (levels.shape[1] + 1) * max(own[0].size for own in tables[1:])
+
+    def inside(own: list[Array]) -> Array:
+        return superpose(plan, tables[0][own[0]], tables[1][own[1]], tables[2][own[2]], power)
+
+    return in_batches(inside, places, work)
 
 
 def peaks(plan: Plan, samples: Array) -> Array:

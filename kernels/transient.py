@@ -1,12 +1,13 @@
 """The pipeline's stages for what changes in time at the design's power: steps and pulses."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kernels import gaussians, port_model, pulses, relaxation, spectrum, temperature
+from kernels import gaussians, impedance, port_model, pulses, relaxation, spectrum, temperature
 from kernels.design import Laws, Levels, Plan, Pulse, Scales, Stack
 from kernels.layout_side import LayoutSide
 from kernels.spectrum import Spectrum
@@ -36,7 +37,7 @@ class Hot(NamedTuple):
 
     pulsed: Array  # (port,) K, the linear peaks at the end of a settled pulse
     steady: Array  # (port,) K, the linear peaks at the full power
-    level: Array  # (port,) W, the power of that steady state
+    level: Array  # (1,) the share of the full power in that steady state
     alike: temperature.Steady | None  # None if k is constant
 
 
@@ -62,18 +63,21 @@ def _safe_ratio(upper: Array, lower: Array) -> Array:
 def from_poles(
     poles: Spectrum,
     laws: Laws,
-    drive: tuple[Array, Pulse | None],
+    pulse: Pulse | None,
     steady: temperature.Steady,
     times: Array,
     hot: Hot | None,
 ) -> Transient:
-    """Find the responses. `steady` is the solution at the full power; `hot` is for pulses."""
-    (power, pulse), ones = drive, jnp.ones(len(drive[0]))
+    """Find the responses. `steady` is the solution at the full power; `hot` is for pulses.
+
+    The matrices of `poles` have one column, which is their product with that power.
+    """
+    power, ones = jnp.ones(1), jnp.ones(len(steady.peak))
 
     def calibrated(power: Array, exact: Array, gain: Array) -> port_model.Calibration | None:
         if poles.shares is None:
             return None
-        return port_model.calibrate(poles, laws, power, exact[: len(power)], gain)
+        return port_model.calibrate(poles, laws, power, exact[: len(ones)], gain)
 
     switched = -jnp.expm1(-times[:, None] / poles.tau[None])
     step = pulses.rises(poles, calibrated(power, steady.mean, ones), power, switched)[0]
@@ -81,7 +85,7 @@ def from_poles(
         return Transient(step, None)
 
     instants, response = pulses.one_period(pulse, poles.tau)
-    linear, continuous = pulses.rises(poles, None, power, response)[0], steady.r_th @ power
+    linear, continuous = pulses.rises(poles, None, power, response)[0], poles.residues.sum((0, 2))
     mean, peak, alike = pulse.duty * continuous, hot.pulsed, hot.alike
     if alike is None:
         rise, fine = pulses.highest(linear), jnp.array(True)
@@ -120,16 +124,17 @@ def respond(
 ) -> Transient:
     """Combine the sides of a flat stack. `steady` is the solution at the full power."""
     (side, z, x, y), (power, pulse) = sides, drive
-    poles, hot = spectrum.assemble(plan, side.spectrum, x.pairs, y.pairs), None
+    at_power = partial(impedance.applied, plan, fx=x.pairs, fy=y.pairs, power=power)
+    poles, hot = spectrum.each_matrix(side.spectrum, lambda own: at_power(own)[..., None]), None
 
     def hottest_points(weights: Array) -> Array:
         return temperature.peaks(plan, temperature.sample_boxes(plan, weights, x, y, power))
 
     if pulse is not None and side.pulsed is not None:
-        linear = pulses.rises(poles, None, power, pulses.one_period(pulse, poles.tau)[1])[0]
-        level = power * _safe_ratio(linear.max(), (steady.r_th @ power).max())
+        linear = pulses.one_period(pulse, poles.tau)[1] @ poles.residues[..., 0]
+        level = _safe_ratio(linear.max(), (steady.r_th @ power).max())[None]
         alike = None
         if plan.nonlinear:
-            alike = temperature.steady_state(plan, scales, laws, z, x, y, level)
+            alike = temperature.steady_state(plan, scales, laws, z, x, y, level * power)
         hot = Hot(hottest_points(side.pulsed), hottest_points(z.at_depths), level, alike)
-    return from_poles(poles, laws, drive, steady, times, hot)
+    return from_poles(poles, laws, pulse, steady, times, hot)

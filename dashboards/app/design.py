@@ -12,7 +12,7 @@ import numpy as np
 
 import explorer
 
-MOST_PORTS = 256
+MOST_PORTS = 512
 _LINK_BYTES = 2**23
 _REACH = 3.0  # of a slider, either side of the study's value
 _PLANS = ("sweep", "optimize", "tolerances")
@@ -50,9 +50,7 @@ class Control:
 def base_study(text: str) -> explorer.Study:
     """Read a design's text, within the dashboard's limit on ports."""
     study = explorer.parse_study(text)
-    values = study.values
-    ports = values.get("fingers.count", 0) * values.get("fingers.segments", 1) + len(study.sources)
-    if ports > MOST_PORTS:
+    if (ports := study.port_count) > MOST_PORTS:
         raise explorer.InputError(
             f"The design has {ports:g} ports, and the limit here is {MOST_PORTS}. Use zth solve."
         )
@@ -97,6 +95,8 @@ def controls(text: str) -> dict[tuple[str, str], list[Control]]:
             "width": "Width",
             "total_width": "Total width",
             "length": "Length",
+            "row_pitch": "Row pitch",
+            "column_pitch": "Column pitch",
         }
         groups["fingers", ""] = group("fingers.", sizes, {"count": "Count", **_PLACE})
     power = {"power.total": "Total", "power.per_width": "Per width", "ambient": "Ambient"}
@@ -172,11 +172,9 @@ def restructured(design: Design, changes: dict[str, object]) -> explorer.Study:
     """Apply the edits and some changes of structure, dropping the tables that they outdate."""
     study = base_study(design["text"])
     changes = {**design["edits"], **changes}
-    if "fingers.count" in changes:  # lists of one value per finger would no longer fit
-        for key in study.lists():
-            if isinstance(own := study.values.get(key), tuple) and own and key != "power.profile":
-                even = explorer.with_unit(float(np.mean(own)), study.parameter(key).unit, 6)
-                changes[key] = even if str(changes.get(key, "[")).startswith("[") else changes[key]
+    for key, mean in study.evened(changes).items():
+        if str(changes.get(key, "[")).startswith("["):
+            changes[key] = explorer.with_unit(mean, study.parameter(key).unit, 6)
     try:
         return study.with_values(changes, keep_sweep=True)
     except explorer.InputError:

@@ -135,7 +135,7 @@ def export(
     topology: Annotated[
         str | None,
         typer.Option(
-            help="foster, multiport, controlled-source, modal or cauer.  [default: modal]"
+            help="foster, multiport, controlled-source, modal, cauer or sparse.  [default: modal]"
         ),
     ] = None,
     tolerance: Annotated[float, typer.Option(help="As a share of the largest R_ii.")] = 1e-3,

@@ -12,6 +12,7 @@ import numpy as np
 from explorer.errors import InputError, SolveError, shown, suggest
 from explorer.export import lumped as one_port
 from explorer.export import spice, verilog_a
+from explorer.export.sparse import Sparse, fit_sparse
 from explorer.export.subject import Design, Subject, design_of
 from explorer.export.thinning import thin
 from explorer.export.touchstone import touchstone
@@ -84,7 +85,10 @@ def _file_format(path: Path, topology: str | None, table: str | None) -> str:
             f"The name {path.name} does not tell the format. End it in .lib (SPICE), "
             ".va (Verilog-A), .sNp (Touchstone, for N ports), .csv, or .gds or .oas (layout)."
         )
-    options = ("topology", topology, spice.TOPOLOGIES, "spice"), ("table", table, TABLES, "csv")
+    options = (
+        ("topology", topology, (*spice.TOPOLOGIES, "sparse"), "spice"),
+        ("table", table, TABLES, "csv"),
+    )
     for option, value, known, owner in options:
         if value is not None and value not in known:
             raise InputError(
@@ -130,6 +134,22 @@ def _write_foster_table(network: Network, path: Path) -> None:
     write_csv(path, ["tau (s)", *header], np.column_stack([tau, *columns]).tolist())
 
 
+def _smallest(
+    design: Design, kind: str, topology: str, tolerance: float, method: str | None
+) -> Network:
+    """Return the network that makes the smallest file of a kind."""
+    if design.network:
+        return design.network
+    if len(design.target.ports) >= _LARGE and (kind == "csv" or topology in spice.PER_POLE):
+        method = method or "vector-fit"
+    sizes: dict[str, Callable[[Network], int]] = {
+        "spice": lambda network: spice.size(network, topology),
+        "verilog-a": lambda network: int(np.count_nonzero(network.vectors)),
+        "csv": lambda network: len(np.unique(network.tau)),
+    }
+    return min(_networks(design.target, tolerance, method), key=sizes[kind])
+
+
 def export_network(
     subject: Subject,
     path: PathLike,
@@ -153,7 +173,8 @@ def export_network(
         subject: a study, a macromodel, a fit or a network. The last two are written as they are.
         path: the file.
         values: the design, by path.
-        topology: of a SPICE network. By default "modal", or "foster" for one port.
+        topology: of a SPICE network. By default "modal", or "foster" for one port. With
+            "sparse", the tolerance holds with any set of ports on.
         tolerance: the error allowed, as a share of the largest R_ii. The network gets at least a
             third of it, even if a macromodel's own error takes more than the rest.
         method: "moments" or "vector-fit". By default, whichever gives the smaller network.
@@ -202,32 +223,28 @@ def export_network(
         return report
 
     topology = spice.choose(topology, len(target.ports))
-    if len(target.ports) >= _LARGE and (kind == "csv" or topology in spice.PER_POLE):
-        method = method or "vector-fit"
-    networks = (
-        [design.network]
-        if design.network
-        else _networks(target, max(_MARGIN * tolerance - design.error, tolerance / 3), method)
-    )
-    if kind == "spice":
-        network = min(networks, key=lambda option: spice.size(option, topology))
-        elements = list(spice.TOPOLOGIES[topology](network))
-        report |= {"topology": topology, "elements": len(elements)}
+    allowed = max(_MARGIN * tolerance - design.error, tolerance / 3)
+    network: Network | Sparse
+    if topology == "sparse":
+        if method:
+            raise InputError("--method does not apply to the sparse topology. Leave it out.")
+        network = fit_sparse(target, allowed)
+        elements = list(spice.sparse(network))
+        report["poles"] = len(network.own_tau) + len(network.tau)
     else:
-        sizes: dict[str, Callable[[Network], int]] = {
-            "verilog-a": lambda n: int(np.count_nonzero(n.vectors)),
-            "csv": lambda n: len(np.unique(n.tau)),
-        }
-        network = min(networks, key=sizes[kind])
-    tau, residues = network.foster()
-    report |= {"poles": len(tau), "modes": len(network.tau), "error": design.error + network.error}
-    if len(target.ports) == 1:
-        report |= {"r": residues.ravel().tolist(), "tau": tau.tolist()}
+        network = _smallest(design, kind, topology, allowed, method)
+        elements = list(spice.TOPOLOGIES[topology](network)) if kind == "spice" else []
+        report |= {"poles": len(np.unique(network.tau)), "modes": len(network.tau)}
+        if len(target.ports) == 1:
+            tau, residues = network.foster()
+            report |= {"r": residues.ravel().tolist(), "tau": tau.tolist()}
+    report["error"] = design.error + network.error
     header = [
         *design.header(report["error"]),
         f"Valid from DC to {with_unit(target.band.bandwidth, 'Hz')}.",
     ]
-    if kind == "spice":
+    if kind == "spice" or isinstance(network, Sparse):
+        report |= {"topology": topology, "elements": len(elements)}
         write_text(path, spice.subcircuit(name, target.ports, elements, header))
     elif kind == "verilog-a":
         write_text(path, verilog_a.module(name, network, header))

@@ -12,6 +12,8 @@ import numpy as np
 
 from explorer.errors import InputError
 from explorer.export.header import PINS, pin_names
+from explorer.export.relay import Stage
+from explorer.export.sparse import Sparse
 from explorer.macromodel.cauer import foster_to_cauer
 from explorer.macromodel.network import Network
 from explorer.solve.values import Numbers
@@ -38,7 +40,7 @@ def _chain(name: str, top: str, end: str, r: Numbers, tau: Numbers) -> tuple[lis
     return [line for cell in cells for line in cell], nodes
 
 
-def _summing_ports(network: Network) -> Lines:
+def _summing_ports(network: Network | Sparse) -> Lines:
     for i, pin in enumerate(pin_names(network.ports)):
         yield f"Vp{i} {pin} p{i} 0"
         yield f"Ep{i} p{i} tref s{i} 0 1"
@@ -140,6 +142,47 @@ def cauer(network: Network) -> Lines:
     for n, (resistance, capacitance) in enumerate(zip(resistances, capacitances, strict=True)):
         yield f"C{n} {nodes[n]} tref {_number(capacitance)}"
         yield f"R{n} {nodes[n]} {nodes[n + 1]} {_number(resistance)}"
+
+
+def _relayed(name: str, gains: Numbers, ends: Callable[..., str]) -> Lines:
+    """Yield a source for each gain that is not zero. `ends` gives its four nodes."""
+    for index in np.argwhere(gains):
+        label = "_".join(map(str, index))
+        yield f"G{name}_{label} {ends(*index)} {_number(gains[tuple(index)])}"
+
+
+def _stage(k: int, port: int, stage: Stage, tau: Numbers) -> Lines:
+    """Yield one port's part of the relay: forwards on the nodes u, and transposed on the nodes w."""
+    tap, carry, feed = stage
+    before, used = k - 1, np.flatnonzero(feed.any(0))
+    yield from (f"R{way}{k}_{n} {way}{k}_{n} 0 1" for way in "uw" for n in range(len(feed)))
+    yield from _relayed(f"tu{k}", tap, lambda n: f"0 s{port} u{before}_{n} 0")
+    yield from (
+        f"Ftw{k}_{n} 0 w{before}_{n} Vp{port} {_number(tap[n])}" for n in np.flatnonzero(tap)
+    )
+    yield from _relayed(f"cu{k}", carry, lambda m, n: f"0 u{k}_{m} u{before}_{n} 0")
+    yield from _relayed(f"cw{k}", carry, lambda m, n: f"0 w{before}_{n} w{k}_{m} 0")
+    if not len(used):
+        return
+    # One chain filters the port's power for the later ports. The other filters theirs for it.
+    feed, tau, ohms = feed[:, used[::-1]], tau[used[::-1]], np.full(len(used), _OHMS)
+    (sending, a), (receiving, b) = (
+        _chain(f"{way}{k}", f"{way}{k}", "0", ohms, tau) for way in "ab"
+    )
+    yield from (*sending, *receiving)
+    yield f"Fa{k} 0 a{k} Vp{port} {_number(1 / _OHMS)}"
+    yield f"Gb{k} 0 s{port} b{k} 0 1"
+    yield from _relayed(f"fu{k}", feed, lambda m, n: f"0 u{k}_{m} {a[n]} {a[n + 1]}")
+    yield from _relayed(f"fw{k}", feed / _OHMS, lambda m, n: f"{b[n + 1]} {b[n]} w{k}_{m} 0")
+
+
+def sparse(network: Sparse) -> Lines:
+    """A Foster chain for each port, and a relay of a few signals each way along the row."""
+    yield from _summing_ports(network)
+    for port, r in enumerate(network.own.T):
+        yield from _sensed_chain(f"y{port}", port, port, r[r > 0], network.own_tau[r > 0])
+    for k, (port, stage) in enumerate(zip(network.order, network.stages, strict=True)):
+        yield from _stage(k, port, stage, network.tau)
 
 
 TOPOLOGIES: dict[str, Callable[[Network], Lines]] = {

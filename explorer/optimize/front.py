@@ -78,7 +78,7 @@ def pareto_front(
     Text(("span", "area")).read(against, "against")
     Number(NUMBER, 2, 64, whole=True).check(points, "points")
     goal = goal_to_search(study)
-    if against in goal.weights or any(v.parameter.key == "fingers.count" for v in goal.variables):
+    if against in goal.weights or any(v.whole for v in goal.variables):
         raise InputError(
             f"A front needs continuous variables, and an objective other than {against}."
         )

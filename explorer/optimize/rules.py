@@ -27,20 +27,23 @@ def _gaps(values: Values, layout: Layout) -> tuple[Numbers, Numbers]:
     The second array tells which pairs lie at different depths, and so never collide.
     """
     design, xp, ports = layout.design, values.xp, len(layout.ports)
-    left = np.arange(layout.fingers - layout.segments, step=layout.segments)
+    grid = np.arange(layout.fingers).reshape(layout.counts.rows, -1, layout.segments)
     i, j = np.triu_indices(ports, 1)
-    i, j = (
-        np.append(left, i[j >= layout.fingers]),
-        np.append(left + layout.segments, j[j >= layout.fingers]),
-    )
+    pairs = [
+        (grid[:, :-1, 0], grid[:, 1:, 0]),  # along each row
+        (grid[:-1, :, -1], grid[1:, :, 0]),  # from row to row
+        (i[j >= layout.fingers], j[j >= layout.fingers]),
+    ]
+    i, j = (np.concatenate([pair[n].ravel() for pair in pairs]) for n in (0, 1))
 
     def apart(center: Numbers, size: Numbers) -> Numbers:
         return xp.abs(center[..., i] - center[..., j]) - (size[..., i] + size[..., j]) / 2
 
     depth, height = design.levels
-    across = apart(*design.x[:2])
-    side_by_side = values.constant(j < layout.fingers) > 0
-    lateral = xp.where(side_by_side, across, xp.maximum(across, apart(*design.y[:2])))
+    x, side_by_side = design.x, values.constant(np.arange(len(i)) < pairs[0][0].size) > 0
+    # Neighbours in a row count with their sign, so that two cells cannot pass through each other.
+    ahead = x.center[..., j] - x.center[..., i] - (x.size[..., i] + x.size[..., j]) / 2
+    lateral = xp.where(side_by_side, ahead, xp.maximum(apart(*x[:2]), apart(*design.y[:2])))
     vertical = apart(depth + height / 2, height)
     return lateral, (vertical > 0) | ((vertical == 0) & (height[..., i] + height[..., j] > 0))
 
@@ -59,7 +62,7 @@ def measure(name: str, values: Values, layout: Layout) -> Numbers:
         lateral, stacked = _gaps(values, layout)
         return values.xp.where(stacked, 1.0, lateral)
     across = _extent(x.center[..., :ports], x.size[..., :ports])
-    if fingers == ports:
+    if fingers == ports and layout.counts.rows == 1:
         return across * y.size[..., : fingers : layout.segments] * layout.segments
     return across * _extent(y.center[..., :ports], y.size[..., :ports])
 

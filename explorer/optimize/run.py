@@ -1,6 +1,8 @@
 """Optimise a study or a macromodel, and write the best design as a study."""
 
 import contextlib
+import itertools
+import math
 import time
 import tomllib
 from collections.abc import Mapping
@@ -63,16 +65,16 @@ def written(study: Study, values: Mapping[str, float | list[float]]) -> Study:
     return study.with_values({"sweep": None} | changes)
 
 
-def _with_count(study: Study, goal: Goal, count: int) -> tuple[Study, Goal]:
-    """Change the number of fingers at a fixed total width."""
-    values, own = study.values, int(study.values["fingers.count"])
-    total = values.get("fingers.total_width") or np.mean(values["fingers.width"]) * own
-    changes: dict[str, object] = {"fingers.count": count}
-    for key in study.lists():
-        if isinstance(values.get(key), tuple) and values[key] and key != "power.profile":
-            changes[key] = _as_typed(study, key, float(np.mean(values[key])))
+def _with_counts(study: Study, goal: Goal, counts: Mapping[str, int]) -> tuple[Study, Goal]:
+    """Change the number of fingers, rows or columns at a fixed total width."""
+    values, fingers = study.values, study.finger_count
+    total = values.get("fingers.total_width") or np.mean(values["fingers.width"]) * fingers
+    means = study.evened(counts)
     if "fingers.width" in values:
-        changes["fingers.width"] = _as_typed(study, "fingers.width", total / count)
+        means["fingers.width"] = (
+            total / fingers * math.prod(values[k] / n for k, n in counts.items())
+        )
+    changes = {**counts, **{key: _as_typed(study, key, mean) for key, mean in means.items()}}
     keys = {variable.parameter.key for variable in goal.variables}
     if "fingers.width" in keys and all(limit.name != "total_width" for limit in goal.limits):
         fixed = (Limit("total_width", side, total) for side in ("min", "max"))
@@ -84,18 +86,26 @@ def _problems(
     study: Study, goal: Goal, model: Macromodel | None, custom: Objective | None
 ) -> list[Problem]:
     """Make a problem for each number of fingers that can meet the geometric limits."""
-    counts = [v for v in goal.variables if v.parameter.key == "fingers.count"]
+    counts = {
+        v.parameter.key: range(int(v.low), int(v.high) + 1) for v in goal.variables if v.whole
+    }
     if not counts:
         return [Problem(study, goal, model, custom)]
-    low, high = int(counts[0].low), int(counts[0].high)
-    if model or high - low >= _MOST_COUNTS:
+    if model or math.prod(map(len, counts.values())) > _MOST_COUNTS:
         raise InputError(
-            f"fingers.count can vary only in a study, over at most {_MOST_COUNTS} values."
+            f"{' and '.join(counts)} can vary only in a study, over at most {_MOST_COUNTS} values."
         )
     problems, failure = [], None
-    for count in range(low, high + 1):
+    for numbers in itertools.product(*counts.values()):
+        count = ", ".join(map(str, numbers))
         try:
-            problems.append(Problem(*_with_count(study, goal, count), None, custom))
+            problems.append(
+                Problem(
+                    *_with_counts(study, goal, dict(zip(counts, numbers, strict=True))),
+                    None,
+                    custom,
+                )
+            )
         except InputError as error:
             failure = failure or InputError(f"No number of fingers works. With {count}: {error}")
     if failure and not problems:
@@ -164,7 +174,8 @@ def optimize_layout(
     values = problem.space.grouped(best.x)
     design = written(problem.study, values)
     if problem.study is not study:
-        values = {"fingers.count": int(design.values["fingers.count"])} | values
+        counts = (variable.parameter.key for variable in goal.variables if variable.whole)
+        values = {key: int(design.values[key]) for key in counts} | values
     points, objectives, excesses = (
         np.array(part)
         for part in zip(*problem.history or [(best.x[None], [best.objective], [0.0])], strict=True)

@@ -80,7 +80,7 @@ def _paths(study: Study) -> list[str]:
                 continue
             if key.endswith((".k", ".k_lateral", ".k_vertical")):
                 value = study.value(key) if key.endswith(".k") == even else None
-        if key.startswith(_SKIPPED) or key.endswith((".count", ".segments")):
+        if key.startswith(_SKIPPED) or key.endswith((".count", ".segments", ".rows", ".columns")):
             continue
         if isinstance(value, tuple):
             names = ("{}.x", "{}.y") if key.endswith((".center", ".size")) else None

@@ -74,9 +74,9 @@ def _own_value(study: Study, parameter: Parameter) -> Numbers:
     """Return the study's value, or its list of them, even where it is given another way."""
     key, values = parameter.key, study.values
     if key == "fingers.width" and key not in values:
-        return values["fingers.total_width"] / values["fingers.count"]
+        return values["fingers.total_width"] / study.finger_count
     if key == "fingers.total_width" and key not in values:
-        return np.mean(values["fingers.width"]) * values["fingers.count"]
+        return np.mean(values["fingers.width"]) * study.finger_count
     value = study.value(key if parameter.index is None else parameter.path)
     return np.nan if value is None else np.array(value)
 
@@ -94,7 +94,7 @@ def make_space(study: Study, goal: Goal) -> Space:
     parameters, source, own = [], [], []
     bounds: list[tuple[float, float]] = []
     for variable in goal.variables:
-        if variable.parameter.key == "fingers.count":
+        if variable.whole:
             continue
         elements, first = _elements(study, variable), len(bounds)
         for n, parameter in enumerate(elements):

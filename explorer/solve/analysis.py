@@ -68,8 +68,13 @@ def working_memory(plan: Plan, layers: int, curves: int, pulsed: bool) -> Memory
     x, y, z = map(_samples, (plan.x, plan.y, plan.z))
     boxes, rows = len(plan.x.of_box), len(plan.row_ports)
     depths, slices = z * len(plan.z.boxes), layers + 2 * len(plan.z.boxes)
-    numbers = plan.ports**2 * (2 * curves + plan.gaussians) + 8 * plan.ports * plan.rates
-    numbers += boxes * (plan.gaussians * rows * (x + y * (1 + z)) + 4 * x * y * z)
+    numbers = plan.ports**2 * (2 * curves * plan.matrices + 3) + min(
+        plan.ports**2 * plan.gaussians, 8 * BATCH
+    )
+    numbers += 8 * plan.ports * plan.rates
+    numbers += (
+        min(boxes * plan.gaussians * rows * (x + y * (1 + z)), 4 * BATCH) + 4 * boxes * x * y * z
+    )
     numbers += plan.x.mesh * plan.y.mesh * len(plan.faces) * (depths + 2 * len(plan.faces) + 60)
     samples = 2 * plan.gaussians * (plan.rates + curves)
     stack = samples * plan.z.heated * (24 * slices + 8 * plan.z.heated)

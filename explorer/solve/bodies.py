@@ -1,10 +1,12 @@
 """Build a design's structure from a study's blocks and layer sizes."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from explorer.solve.fingers import Counts, Fingers
 from explorer.solve.values import Numbers, Values
 from kernels.design import Stack, Structure
 
@@ -19,21 +21,33 @@ class Outlines(NamedTuple):
     present: Numbers
 
 
+def finger_outlines(values: Values, fingers: Fingers, most: Counts) -> Outlines:
+    """Return the whole fingers, along two last axes: cell and finger."""
+    width = fingers.width * values.number("fingers.segments")[..., None]
+    parts = fingers.x, fingers.length, fingers.middle, width, fingers.present
+    firsts = (own[..., :: most.segments] for own in parts)
+    return Outlines(*(own.reshape(*own.shape[:-1], -1, most.count) for own in firsts))
+
+
 def _anchors(values: Values, repeat: str, fingers: Outlines) -> tuple[Outlines, Numbers]:
     """Return what the copies of a block follow, and the direction in which its x counts."""
-    xp, ahead = values.xp, values.constant([1.0])
-    if repeat == "fingers":
-        return fingers, ahead
+
+    def picked(index: Any) -> Outlines:
+        return Outlines(*(own[..., index] for own in fingers))
+
+    first, last, found = picked(np.array([0])), picked(np.array([-1])), fingers
     if repeat == "ends":
-        ends = Outlines(*(own[..., np.array([0, -1])] for own in fingers))
-        return ends._replace(present=ahead > 0), values.constant([-1.0, 1.0])
-    if repeat == "row":
-        first, last = (Outlines(*(own[..., n, None] for own in fingers)) for n in (0, -1))
+        found = picked(np.array([0, -1]))._replace(present=picked(np.array([0, 0])).present)
+    elif repeat == "row":
         length, width = last.x - first.x + last.length, fingers.width.max(-1, keepdims=True)
-        return Outlines((first.x + last.x) / 2, length, first.y, width, first.present), ahead
-    left, right = (Outlines(*(own[..., n] for own in fingers)) for n in (slice(-1), slice(1, None)))
-    clear, width = right.x - left.x - left.length, xp.maximum(left.width, right.width)
-    return Outlines((left.x + right.x) / 2, clear, left.y, width, right.present), ahead
+        found = Outlines((first.x + last.x) / 2, length, first.y, width, first.present)
+    elif repeat == "gaps":
+        left, right = picked(slice(-1)), picked(slice(1, None))
+        clear, width = right.x - left.x - left.length, values.xp.maximum(left.width, right.width)
+        found = Outlines((left.x + right.x) / 2, clear, left.y, width, right.present)
+    copies = math.prod(found.x.shape[-2:])
+    signs = values.constant(np.resize([-1, 1] if repeat == "ends" else [1], copies))
+    return Outlines(*(own.reshape(*own.shape[:-2], copies) for own in found)), signs
 
 
 def _corners(

@@ -1,6 +1,7 @@
 """Choose the method for a study, and how finely it works."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -10,7 +11,7 @@ from explorer.solve import faults, planning
 from explorer.solve.analysis import times_and_frequencies
 from explorer.solve.family import Family
 from explorer.solve.flat import FlatFamily
-from explorer.solve.geometry import build_layout, most_fingers
+from explorer.solve.geometry import build_layout
 from explorer.solve.structured import StructureFamily, slowest_of
 from explorer.solve.values import Values
 from explorer.study.model import Study
@@ -24,11 +25,13 @@ def families(
     frequencies: bool = True,
     margin: float = 1,
     free_power: bool = False,
+    matrices: bool = True,
 ) -> Iterator[Family]:
     """Yield ever finer plans for the designs within each path's choices, extremes included.
 
     Take the first whose results meet the tolerance. Raises SolveError when none is left.
-    With `free_power`, the plans serve any power in each port.
+    With `free_power`, the plans serve any power in each port. Without `matrices`, a flat stack
+    gives only their product with the power.
     """
     values = Values(study, planning.spread(choices), rank=1)
     with np.errstate(all="ignore"):
@@ -36,7 +39,7 @@ def families(
     found = faults.find_faults(values, sample)
     if all(len(options) == 1 for options in choices.values()) and faults.any_fault(found).all():
         raise InputError(str(faults.first_reason(found, (0,))))
-    most, design = most_fingers(values), sample.design
+    most, design = sample.counts, sample.design
 
     def grid_for(slowest: float) -> pipeline.Grid:
         times, hertz = times_and_frequencies(study, slowest)
@@ -59,6 +62,7 @@ def families(
         sample = sample._replace(design=design._replace(power=distinct))
     for resolution in planning.resolutions(study.tolerance / margin):
         setup = planning.make_setup(sample, resolution, shortest)
+        setup = setup._replace(plan=replace(setup.plan, matrices=matrices))
         family = FlatFamily(
             study, setup.walls, sample.ports, most, grid if dynamic else None, setup
         )

@@ -12,6 +12,7 @@ import numpy as np
 
 from explorer.solve import faults, planning
 from explorer.solve.analysis import Memory
+from explorer.solve.fingers import Counts
 from explorer.solve.geometry import Layout, build_layout
 from explorer.solve.reliability import lifetime_ratio
 from explorer.solve.solution import Solution
@@ -20,6 +21,7 @@ from explorer.solve.values import Numbers, Values
 from explorer.study.model import Study
 from kernels import pipeline
 from kernels.design import Design
+from kernels.impedance import Response, unit_power
 from kernels.spectrum import Spectrum
 from kernels.temperature import Steady
 
@@ -55,7 +57,7 @@ class Family(ABC):
     study: Study
     walls: Numbers  # (2,) m, the extents that stand in for an unbounded stack
     ports: tuple[str, ...]
-    most: tuple[int, int]  # fingers and segments
+    most: Counts
     grid: pipeline.Grid | None  # None: the steady state only
 
     def lay_out(
@@ -89,14 +91,18 @@ class Family(ABC):
         pulsed = "power.pulse.period" in self.study.values
         return self.grid is not None and (pulsed or (nonlinear and not rank))
 
-    def solution(self, values: Values, layout: Layout, outcome: pipeline.Outcome) -> Solution:
+    def solution(
+        self, values: Values, layout: Layout, outcome: pipeline.Outcome, matrices: bool = True
+    ) -> Solution:
         """Name the results of one design."""
         steady, design, ports = outcome.steady, layout.design, len(layout.ports)
         exists = values.xp.where(settled(steady), 1.0, np.nan)
         results: dict[str, Any] = {"error": steady.error}
         if self.grid is not None and outcome.response is not None:
             results |= self.grid._asdict() | outcome.response._asdict()
-            step = outcome.transient.step if outcome.transient else results["z_th"] @ design.power
+            results |= _under_power(outcome.response, design.power, matrices)
+            step = results["z_all"] * design.power.sum()
+            step = outcome.transient.step if outcome.transient else step
             results["rise_step"] = step * exists
         if pulsed := pulses_of(outcome):
             results |= {"pulse_rise": pulsed.rise, "pulse_mean_rise": pulsed.mean}
@@ -117,13 +123,21 @@ class Family(ABC):
             **results,
         )
 
-    def trace(self, varied: Mapping[str, Numbers]) -> Solution:
+    def trace(self, varied: Mapping[str, Numbers], matrices: bool = True) -> Solution:
         """Solve one design inside a JAX transformation. Results are NaN where it has no answer."""
         layout, found = self.lay_out(varied, xp=jnp)
         outcome = self.traced(varied, layout)
-        solution = self.solution(Values(self.study, varied, 0, jnp), layout, outcome)
+        solution = self.solution(Values(self.study, varied, 0, jnp), layout, outcome, matrices)
         sound = ~faults.any_fault(found) & settled(decisive(outcome))
         return poisoned(solution, sound & (solution.error <= self.study.tolerance))
+
+
+def _under_power(response: Response, power: Numbers, matrices: bool) -> dict[str, Numbers]:
+    """Return the responses to one watt in all. They may be all that a response holds."""
+    names = {"z_th": "z_all", "z_real": "z_all_real", "z_imag": "z_all_imag"}
+    shares = unit_power(power) if response.z_th.shape[-1] > 1 else np.ones(1)
+    found = {own: getattr(response, name) @ shares for name, own in names.items()}
+    return found if matrices else found | dict.fromkeys(names)
 
 
 def poisoned(results: T, sound: Numbers) -> T:

@@ -122,6 +122,14 @@ def _overlaps(values: Values, layout: Layout) -> Fault:
         names = f"{layout.ports[a]} and {layout.ports[b]} overlap"
         if b >= layout.fingers:
             return f"{names}. Change the center or size of {owners[b]}: sources may only touch."
+        cell = layout.counts.count * layout.segments
+        if a // cell != b // cell:
+            key = (
+                "column"
+                if a // cell // layout.counts.columns == b // cell // layout.counts.columns
+                else "row"
+            )
+            return f"Fingers {names}. Increase fingers.{key}_pitch."
         x, size = pick(design.x.center, index), pick(design.x.size, index)
         return (
             f"Fingers {names}: fingers.pitch = {_um(abs(x[b] - x[a]))} is less than "

@@ -36,11 +36,13 @@ class LiveStudy:
     """Keeps one compiled plan for ranges of values, and every stage that a change leaves alone.
 
     A value outside `ranges` widens them, which may compile again. It is safe to share between
-    threads.
+    threads. `matrices` is as in `solve_study`.
     """
 
-    def __init__(self, study: Study, ranges: Ranges | None = None) -> None:
-        self.study, self._lock = study, threading.Lock()
+    def __init__(
+        self, study: Study, ranges: Ranges | None = None, *, matrices: bool = True
+    ) -> None:
+        self.study, self._lock, self._matrices = study, threading.Lock(), matrices
         self._ranges: dict[str, tuple[float, float]] = {}
         for path, span in (ranges or {}).items():
             if (own := study.value(path)) is None:
@@ -72,7 +74,8 @@ class LiveStudy:
                     choices |= dict.fromkeys(
                         (f"{path}[{n}]" for n in range(len(own))), choices.pop(path)
                     )
-            self._plans = families(self.study, choices | {p: [v] for p, v in fixed.items()})
+            choices |= {path: [value] for path, value in fixed.items()}
+            self._plans = families(self.study, choices, matrices=self._matrices)
             self._current, self._ranges, self._fixed = self._advance(), ranges, fixed
         return self._current
 
@@ -97,7 +100,9 @@ class LiveStudy:
                 family, stages = self._current = self._advance()
             if not settled(state := decisive(outcome)):
                 raise SolveError(why_unsettled(study, layout.design.laws.limit, state.overrun))
-            solution = family.solution(lookup := Values(study, varied), layout, outcome)
+            solution = family.solution(
+                lookup := Values(study, varied), layout, outcome, self._matrices
+            )
             if whole:
                 solution = with_largest_power(solution, lookup, stages, layout.design)
             else:

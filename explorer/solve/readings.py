@@ -69,8 +69,8 @@ class Reader:
         at_end = np.expm1(-duty * period / tau) / np.expm1(-period / tau)
         pulsed, held = (model.linear_field(power, own) for own in (at_end, np.ones(1)))
         rises = [model.means(own)[: len(power)].max() for own in (pulsed, held)]
-        level = power * (rises[0] / rises[1] if rises[1] > 0 else 1)
-        alike = self.steady(level, "alike") if nonlinear else None
+        level: Numbers = np.array([rises[0] / rises[1] if rises[1] > 0 else 1.0])
+        alike = self.steady(level * power, "alike") if nonlinear else None
         return Hot(model.peaks(pulsed), model.peaks(held), level, alike)
 
     def read(self, design: Design, wanted: Wanted) -> Readings:
@@ -129,5 +129,5 @@ def blank(design: Design, wanted: Wanted) -> Readings:
         )
         poles = spectrum.Spectrum(tau, residues, shares if nonlinear else None, order)
         if design.pulse is not None:
-            hot = Hot(*of(*[(ports,)] * 3), steady if nonlinear else None)  # type: ignore[call-arg]
+            hot = Hot(*of((ports,), (ports,), (1,)), steady if nonlinear else None)  # type: ignore[call-arg]
     return Readings(steady, response, poles, hot)

@@ -95,13 +95,17 @@ def _default_range(study: Study, path: str) -> tuple[float, float]:
 
 
 def solve_checked(
-    study: Study, varied: Varied, dynamic: bool, choices: Mapping[str, Sequence[object]] = {}
+    study: Study,
+    varied: Varied,
+    dynamic: bool,
+    choices: Mapping[str, Sequence[object]] = {},
+    matrices: bool = True,
 ) -> tuple[Family, Layout, Outcome]:
     """Solve with plain numbers, refining until the tolerance holds. Raises if it cannot."""
     exact = {path: [value.item()] for path, value in varied.items()}
     if choices:
-        next(families(study, exact, dynamic))  # refuses an impossible design
-    for family in families(study, {**exact, **choices}, dynamic):
+        next(families(study, exact, dynamic, matrices=matrices))  # refuses an impossible design
+    for family in families(study, {**exact, **choices}, dynamic, matrices=matrices):
         layout, _ = family.lay_out(varied)
         outcome = jax.device_get(family.solver().evaluate(layout.design))
         if error_of(outcome) <= study.tolerance:
@@ -127,11 +131,11 @@ def with_largest_power(
     return replace(solution, max_power=design.power.sum() * scale)
 
 
-def _solve_plain(study: Study, varied: Varied, dynamic: bool) -> Solution:
+def _solve_plain(study: Study, varied: Varied, dynamic: bool, matrices: bool) -> Solution:
     values = Values(study, varied)
     reliability.allowed_rise(values)  # refuses a bad limit before the work starts
-    family, layout, outcome = solve_checked(study, varied, dynamic)
-    solution = family.solution(values, layout, outcome)
+    family, layout, outcome = solve_checked(study, varied, dynamic, matrices=matrices)
+    solution = family.solution(values, layout, outcome, matrices)
     solution = with_largest_power(solution, values, family.solver(), layout.design)
     return jax.tree.map(lambda leaf: np.asarray(leaf)[()], solution)
 
@@ -171,6 +175,7 @@ def solve_study(
     *,
     dynamic: bool = True,
     ranges: Ranges | None = None,
+    matrices: bool = True,
 ) -> Solution:
     """Solve one design.
 
@@ -181,6 +186,8 @@ def solve_study(
         dynamic: False skips the step and frequency responses.
         ranges: under jit or vmap, the SI range of each traced value. The default is a factor of 10
             either side of the study's value.
+        matrices: False skips `z_th`, `z_real` and `z_imag`, whose size grows with the square of the
+            ports. R_TH and every temperature remain.
 
     Raises:
         InputError: the design is impossible.
@@ -191,11 +198,12 @@ def solve_study(
     varied = resolve(study, values)
     if not any(isinstance(value, jax.core.Tracer) for value in varied.values()):
         with jax.core.eval_context():  # the caller may be tracing something else
-            return _solve_plain(study, varied, dynamic)
+            return _solve_plain(study, varied, dynamic, matrices)
     plain, choices, inside = traced_choices(study, varied, ranges)
     if plain is not None:
         with jax.core.eval_context():
-            family, *_ = solve_checked(study, plain, dynamic, choices)
-        return family.trace(varied)
+            family, *_ = solve_checked(study, plain, dynamic, choices, matrices)
+        return family.trace(varied, matrices)
     # A traced design cannot ask for a second try, so it starts finer than it should need to.
-    return poisoned(next(families(study, choices, dynamic, margin=2)).trace(varied), inside)
+    family = next(families(study, choices, dynamic, margin=2, matrices=matrices))
+    return poisoned(family.trace(varied, matrices), inside)

@@ -51,6 +51,9 @@ class Solution:
     pulse_peak_rise: Numbers = None  # K, the hottest point in that period
     pulse_times: Numbers = None  # (instant,) s, through that period
     pulse_curve: Numbers = None  # (instant, port) K
+    z_all: Numbers = None  # (time, port) K/W, per watt in all when every port has its share
+    z_all_real: Numbers = None  # (frequency, port) K/W, likewise
+    z_all_imag: Numbers = None
 
     @property
     def hottest(self) -> int:

@@ -22,7 +22,7 @@ from explorer.structure.model import Model
 from explorer.threads import one_thread
 from kernels import pipeline, transient
 from kernels.design import Design
-from kernels.spectrum import Spectrum
+from kernels.spectrum import Spectrum, each_matrix
 from kernels.temperature import Steady
 
 _EXTREMES = 4  # designs of a sample that are asked for their slowest time constant
@@ -129,8 +129,8 @@ class OnMesh:
         poles = poles._replace(order=(poles.order >= 0) * poles.order.round().astype(int))
         if hot and hot.alike:
             hot = hot._replace(alike=_typed(hot.alike))
-        drive, times = (design.power, design.pulse), self.family.grid.times
-        arguments = poles, design.laws, drive, outcome.steady, times, hot
+        poles = each_matrix(poles, lambda own: (own @ design.power)[..., None])
+        arguments = poles, design.laws, design.pulse, outcome.steady, self.family.grid.times, hot
         return outcome._replace(transient=programs.run(_from_poles, (), *arguments))
 
     def evaluate(self, design: Design) -> pipeline.Outcome:

@@ -99,16 +99,11 @@ def check_together(study: Study, varied: Sequence[Parameter], chosen: Sequence[s
             raise InputError(f"{parameter.key} has no effect: the study has no [fingers].")
     if "fingers.segments" in keys and "power.profile" in study.values:
         raise InputError("fingers.segments cannot vary while power.profile lists the segments.")
-    if "fingers.count" in keys:
-        for key in (
-            "fingers.width",
-            "fingers.pitch",
-            "device.emitter_ballast",
-            "device.base_ballast",
-        ):
-            listed = isinstance(study.values.get(key), tuple) and key not in paths
-            if listed or any(p.key == key and p.index is not None for p in varied):
-                raise InputError(f"fingers.count cannot vary while {key} differs between fingers.")
+    for key in study.lists():
+        listed = isinstance(study.values.get(key), tuple) and key not in paths
+        if listed or any(p.key == key and p.index is not None for p in varied):
+            for count in keys.intersection(study.counted_by(key)):
+                raise InputError(f"{count} cannot vary while {key} differs between fingers.")
 
 
 def _is_optional_shape(key: str) -> bool:

@@ -157,12 +157,17 @@ def _as_list(node: Node, key: str, field: Field, path: str) -> list[object]:
     if isinstance(field, Pair) and key == "center":
         return ["0 um", "0 um"]
     if isinstance(field, Each) and "count" in node:
-        count = int(schema.COUNT.read(node["count"], "fingers.count"))
+        rows, columns, count = (
+            int(schema.COUNT.read(node.get(own, 1), f"fingers.{own}"))
+            for own in ("rows", "columns", "count")
+        )
         if key == "width" and "total_width" in node:
             total = schema.SIZE.read(node["total_width"], "fingers.total_width")
-            given = units.with_unit(total / count, "m", 15)
+            given = units.with_unit(total / (rows * columns * count), "m", 15)
         if given is not None:
-            return [str(given)] * (count - (key == "pitch"))
+            return [str(given)] * (
+                {"row_pitch": rows, "column_pitch": columns}.get(key, count) - key.endswith("pitch")
+            )
     raise InputError(f"Cannot set {path}: the study has no such list. Set the whole list at once.")
 
 

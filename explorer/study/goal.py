@@ -87,6 +87,11 @@ class Variable:
     high: float
     each: bool
 
+    @property
+    def whole(self) -> bool:
+        """Whether it is a count, whose values are compared one by one."""
+        return isinstance(self.parameter.field, Number) and self.parameter.field.whole
+
 
 @dataclass(frozen=True)
 class Limit:

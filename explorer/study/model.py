@@ -1,7 +1,8 @@
 """A validated study, and the paths that name its values."""
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,13 @@ from explorer.units import with_unit
 
 _ELEMENT = re.compile(r"(.+?)(?:\[(\d{1,9})\]|\.(\d{1,9}|x|y))")
 _FIXED = ("name", "model", "tones", "repeat")
+_COUNTED = {
+    "fingers.row_pitch": ("fingers.rows",),
+    "fingers.column_pitch": ("fingers.columns",),
+    "fingers.pitch": ("fingers.count",),
+    "fingers.width": ("fingers.count",),
+    "power.profile": ("fingers.segments",),
+}
 _GROUPS = {
     "layers": schema.LAYER,
     "sources": schema.SOURCE,
@@ -190,9 +198,29 @@ class Study:
         """Return the keys that can hold a value for each finger, gap or segment."""
         return [key for key, entry in self.entries().items() if isinstance(entry, Each)]
 
+    def counted_by(self, key: str) -> tuple[str, ...]:
+        """Return the counts that set a list's length. A device's lists cover all cells."""
+        return _COUNTED.get(key, ("fingers.rows", "fingers.columns", "fingers.count"))
+
     def list_length(self, key: str) -> int:
         """Return how many values a per-finger, per-gap or per-segment list must have."""
-        count = int(self.values.get("fingers.count", 0))
-        if key == "power.profile":
-            return int(self.values.get("fingers.segments", 0))
-        return count - 1 if key == "fingers.pitch" else count
+        count = math.prod(int(self.values.get(own, 0)) for own in self.counted_by(key))
+        return count - key.endswith("pitch")
+
+    def evened(self, counts: Collection[str]) -> dict[str, float]:
+        """Return the mean of each list that would no longer fit if some counts changed."""
+        lists = (key for key in self.lists() if set(counts) & set(self.counted_by(key)))
+        given = {key: self.values.get(key) for key in lists}
+        return {
+            key: sum(own) / len(own) for key, own in given.items() if isinstance(own, tuple) and own
+        }
+
+    @property
+    def port_count(self) -> int:
+        """The number of ports."""
+        return self.finger_count * self.list_length("power.profile") + len(self.sources)
+
+    @property
+    def finger_count(self) -> int:
+        """The number of fingers in all cells."""
+        return self.list_length("device.emitter_ballast")

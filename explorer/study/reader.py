@@ -103,7 +103,7 @@ def _assemble(text: str, tables: dict[str, Any]) -> Study:
     if "device" in tables:
         tables = tables | {"device": with_defaults(tables["device"])}
     if "fingers" in tables:
-        values |= _flatten("fingers.", _PLACE | {"segments": 1.0})
+        values |= _flatten("fingers.", _PLACE | dict.fromkeys(("segments", "rows", "columns"), 1.0))
     values |= _flatten("", {key: value for key, value in tables.items() if key not in special})
     names = {}
     for group, defaults in _DEFAULTS.items():
@@ -156,15 +156,20 @@ def _check_fingers(study: Study) -> None:
     for key in study.lists():
         given, needed = values.get(key), study.list_length(key)
         if isinstance(given, tuple) and len(given) != needed:
-            owner = "fingers.segments" if key == "power.profile" else "fingers.count"
+            *cells, last = study.counted_by(key)
+            owners = [*(own for own in cells if values[own] > 1), last]
+            counts = " with ".join(f"{own} = {values[own]:g}" for own in owners)
             raise InputError(
-                f"{key} has {len(given)} values, but {owner} = {values[owner]:g} needs {needed}. "
+                f"{key} has {len(given)} values, but {counts} needs {needed}. "
                 "Give that many, or a single value."
             )
     if values.get("power.profile") in (0, (0,) * study.list_length("power.profile")):
         raise InputError("power.profile is zero everywhere. Give some segment a positive weight.")
     for name in study.sources:
-        if re.fullmatch(r"f\d+(_\d+)?", name):
+        if re.fullmatch(r"f\d+(_\d+)?", name) or (
+            study.finger_count > study.list_length("fingers.width")
+            and re.fullmatch(r"r\d+c\d+f\d+(_\d+)?", name)
+        ):
             raise InputError(f"sources.{name}: names like f1 belong to the fingers. Rename it.")
 
 
