@@ -13,6 +13,7 @@ from dashboards.charts.coupling_matrix import coupling_matrix
 from dashboards.charts.cross_section import cross_section
 from dashboards.charts.nyquist import nyquist
 from dashboards.charts.port_curves import port_curves
+from dashboards.charts.port_map import port_map
 from dashboards.charts.port_rises import port_rises
 from dashboards.charts.step_response import step_response
 from dashboards.charts.structure_function import structure_function
@@ -46,21 +47,42 @@ def for_plotting(study: explorer.Study) -> explorer.Study:
     return study.with_values(dict.fromkeys(sparse)) if sparse else study
 
 
-def _responses(solution: explorer.Solution, matrices: style.Numbers) -> dict[str, style.Numbers]:
+def live(
+    study: explorer.Study, ranges: dict[str, tuple[float, float]] | None = None
+) -> explorer.LiveStudy:
+    """Prepare a study for charts. With many ports, that is without a matrix for each time."""
+    return explorer.LiveStudy(study, ranges, matrices=study.port_count <= style.MANY_PORTS)
+
+
+def rise_chart(view: explorer.View) -> go.Figure:
+    """Draw each port's rise, as bars or as a map."""
+    many = len(view.solution.ports) > style.MANY_PORTS
+    return port_map(view.drawing, view.solution) if many else port_rises(view.solution)
+
+
+def responses(solution: explorer.Solution, part: str) -> tuple[str, dict[str, style.Numbers]]:
+    """Return what is heated, and curves of the part "th", "real" or "imag", the hottest first."""
     port = solution.hottest
-    return {solution.ports[n]: matrices[:, n, port] for n in style.strongest(solution.r_th, port)}
+    if (matrices := getattr(solution, f"z_{part}")) is not None:
+        shown = style.strongest(solution.r_th, port)
+        return solution.ports[port], {solution.ports[n]: matrices[:, n, port] for n in shown}
+    curves = getattr(solution, "z_all" if part == "th" else f"z_all_{part}")
+    order = np.argsort(solution.r_th @ solution.power, kind="stable")
+    shown = [port, order[len(order) // 2], order[0]]
+    return "all ports, per watt in all", {solution.ports[n]: curves[:, n] for n in shown}
 
 
 def step_chart(solution: explorer.Solution) -> go.Figure:
-    """Draw the step response to heating the hottest port."""
-    title = f"Step response, heating {solution.ports[solution.hottest]}"
-    return step_response(title, solution.times, _responses(solution, solution.z_th))
+    """Draw the step response to heating the hottest port, or all of many."""
+    heated, curves = responses(solution, "th")
+    return step_response(f"Step response, heating {heated}", solution.times, curves)
 
 
 def frequency_charts(solution: explorer.Solution) -> list[go.Figure]:
-    """Draw the Bode and Nyquist plots of heating the hottest port."""
-    curves = _responses(solution, solution.z_real + 1j * solution.z_imag)
-    title = f"Frequency response, heating {solution.ports[solution.hottest]}"
+    """Draw the Bode and Nyquist plots of the same."""
+    (heated, real), (_, imag) = responses(solution, "real"), responses(solution, "imag")
+    curves = {name: own + 1j * imag[name] for name, own in real.items()}
+    title = f"Frequency response, heating {heated}"
     return [bode(title, solution.frequencies, curves), nyquist(solution.frequencies, curves)]
 
 
@@ -70,16 +92,21 @@ def structure_charts(fit: explorer.Fit) -> list[go.Figure]:
     return [time_constants(found), *(structure_function(found, kind) for kind in (False, True))]
 
 
-def _hottest_curve(solution: explorer.Solution) -> explorer.Curve:
+def _structure_section(solution: explorer.Solution) -> Iterator[str]:
+    """Analyse the hottest port, if the times cover its step response."""
+    if solution.z_th is None:
+        return
     order, port = np.unique(solution.times, return_index=True)[1], solution.hottest
     z = solution.z_th[order, port, port, None, None]
-    return explorer.Curve("", (solution.ports[port],), solution.times[order], z)
+    if z[-1] > 0.99 * solution.r_th[port, port] > 2 * z[0]:
+        curve = explorer.Curve("", (solution.ports[port],), solution.times[order], z)
+        yield page.charts(structure_charts(explorer.fit_curve(curve)))
 
 
 def design_sections(study: explorer.Study) -> Iterator[str]:
     """Solve a design, and yield its figures, maps, curves and tables."""
     study = for_plotting(study)
-    view = explorer.LiveStudy(study).view(whole=True)
+    view = live(study).view(whole=True)
     solution = view.solution
     charts = []
     if view.top and view.section:
@@ -90,14 +117,12 @@ def design_sections(study: explorer.Study) -> Iterator[str]:
             cross_section(view.drawing, view.section),
         ]
         charts.append(port_curves("After switching the power on, with k(T)", *times, *step))
-    charts += [port_rises(solution), step_chart(solution), *frequency_charts(solution)]
+    charts += [rise_chart(view), step_chart(solution), *frequency_charts(solution)]
     yield page.facts(headline(solution))
     if solution.pulse_rise is not None:
         yield page.paragraph("The maps and the step show the power held on, not pulsed.")
     yield page.charts(charts + [coupling_matrix(solution)] * (len(solution.ports) > 1))
-    curve = _hottest_curve(solution)
-    if curve.z[-1] > 0.99 * solution.r_th[solution.hottest, solution.hottest] > 2 * curve.z[0]:
-        yield page.charts(structure_charts(explorer.fit_curve(curve)))
+    yield from _structure_section(solution)
     yield column_table(solution.port_table())
     if solution.probes:
         yield column_table(solution.probe_table())

@@ -9,11 +9,10 @@ import explorer
 from dashboards import page
 from dashboards.charts import style
 from dashboards.charts.convergence import convergence
-from dashboards.charts.port_rises import port_rises
 from dashboards.charts.sensitivity_bars import sensitivity_bars
 from dashboards.charts.temperature_map import temperature_map
 from dashboards.charts.trade_off import trade_off
-from dashboards.design_report import column_table, for_plotting
+from dashboards.design_report import column_table, for_plotting, live, rise_chart
 
 Choice = explorer.Optimum | explorer.Front | explorer.Sensitivity
 
@@ -23,19 +22,19 @@ def before_and_after(optimum: explorer.Optimum) -> list[go.Figure]:
     solved = {}
     for label, study in {"Before": optimum.before, "After": optimum.after}.items():
         try:
-            view = explorer.LiveStudy(for_plotting(study)).view()
+            view = live(for_plotting(study)).view()
         except explorer.ZthError:
             continue
         if view.top:
-            solved[label] = view.solution, view.drawing, view.top
-    hottest = max((float(solution.peak_rise) for solution, *_ in solved.values()), default=0)
+            solved[label] = view, view.top
+    hottest = max((float(view.solution.peak_rise) for view, _ in solved.values()), default=0)
     maps, bars = [], []
-    for label, (solution, drawing, field) in solved.items():
-        title = f"{label}: steady peak rise {solution.peak_rise:.2f} K"
-        maps.append(temperature_map(drawing, field, hottest).update_layout(title_text=title))
-        bars.append(
-            port_rises(solution).update_layout(title_text=label, yaxis_range=[0, 1.05 * hottest])
-        )
+    for label, (view, field) in solved.items():
+        title = f"{label}: steady peak rise {view.solution.peak_rise:.2f} K"
+        maps.append(temperature_map(view.drawing, field, hottest).update_layout(title_text=title))
+        bars.append(rise_chart(view).update_layout(title_text=label))
+        if "(K)" in bars[-1].layout.yaxis.title.text:
+            bars[-1].update_yaxes(range=[0, 1.05 * hottest])
     return maps + bars
 
 

@@ -22,6 +22,13 @@ def reference(name, changes=None):
     return study, {key: np.array(value) for key, value in results.items()}
 
 
+def hbt_row(count, changes=None):
+    """Return the reference HBT's fingers in a longer row, with the default times."""
+    row = {"fingers.count": count, "die.size.x": f"{12 * count + 300} um", "probes.junction": None}
+    grids = {"analysis.times": None, "analysis.frequencies": None}
+    return explorer.load_study(HBT, row | grids | (changes or {}))
+
+
 def material(name, k, capacity=2e6, extra=""):
     return (
         f'[materials.{name}]\nk = "{k} W/mK"\ndensity = "{capacity / 500} kg/m3"\n'

@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 
 
-def simulate(ngspice, folder, circuit, *analyses):
+def simulate(ngspice, folder, circuit, *analyses, timeout=60):
     """Run (command, vectors) pairs. Return for each a table: the scale, then the vectors."""
     control = "".join(
         f"{command}\nwrdata out{n}.txt {' '.join(vectors)}\n"
@@ -17,7 +17,7 @@ def simulate(ngspice, folder, circuit, *analyses):
         f"test\n{circuit}\n.control\n{options}{control}quit\n.endc\n.end\n"
     )
     done = subprocess.run(
-        [ngspice, "-b", "deck.cir"], cwd=folder, capture_output=True, text=True, timeout=60
+        [ngspice, "-b", "deck.cir"], cwd=folder, capture_output=True, text=True, timeout=timeout
     )
     log = done.stdout + done.stderr
     assert done.returncode == 0, log[-999:]

@@ -11,6 +11,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 import explorer
+from dashboards.design_report import live
 
 MOST_PORTS = 512
 _LINK_BYTES = 2**23
@@ -145,7 +146,7 @@ def live_study(text: str, pulsed: bool = False) -> explorer.LiveStudy:
     if pulsed:
         ranges |= {"power.pulse.period": (1e-7, 1e-2), "power.pulse.duty": (0.01, 1.0)}
         changes["power.pulse"] = {"period": "10 us", "duty": 0.2}
-    return explorer.LiveStudy(study.with_values(changes), ranges)
+    return live(study.with_values(changes), ranges)
 
 
 def values_of(design: Design) -> dict[str, Any]:

@@ -14,9 +14,8 @@ from dashboards.charts import style
 from dashboards.charts.coupling_matrix import coupling_matrix
 from dashboards.charts.cross_section import cross_section
 from dashboards.charts.port_curves import port_curves
-from dashboards.charts.port_rises import port_rises
 from dashboards.charts.temperature_map import temperature_map
-from dashboards.design_report import frequency_charts, headline, step_chart
+from dashboards.design_report import frequency_charts, headline, responses, rise_chart, step_chart
 
 MOST_PINS = 4
 _LIVE = ("map", "section", "ports", "zth")
@@ -54,7 +53,7 @@ def dynamics_layout() -> list[Component]:
 
 def _pin(design: Design, number: int) -> dict[str, Any]:
     solution = designs.solution_of(design)
-    port, facts = solution.hottest, solution.headline()
+    hottest, facts = next(iter(responses(solution, "th")[1].values())), solution.headline()
     rises = solution.rise if solution.pulse_rise is None else solution.pulse_rise
     return {
         "name": f"pin {number}: {next(iter(facts.values()))}",
@@ -62,7 +61,7 @@ def _pin(design: Design, number: int) -> dict[str, Any]:
             style.text(f"{path} = {text}") for path, text in design["edits"].items()
         ),
         "ports": [[style.text(name) for name in solution.ports], rises.tolist()],
-        "zth": [solution.times.tolist(), solution.z_th[:, port, port].tolist()],
+        "zth": [solution.times.tolist(), hottest.tolist()],
     }
 
 
@@ -83,7 +82,7 @@ def _live_charts(view: explorer.View, pins: list[dict[str, Any]]) -> list[go.Fig
         maps = [parts.blank("Held on, this power has no steady state.")] * 2
     return [
         *maps,
-        _with_pins(port_rises(solution), "ports", pins),
+        _with_pins(rise_chart(view), "ports", pins * (len(solution.ports) <= style.MANY_PORTS)),
         _with_pins(step_chart(solution), "zth", pins),
     ]
 

@@ -11,6 +11,7 @@ from dashboards.app import design as designs
 from dashboards.app import parts
 from dashboards.app.design import Design
 from dashboards.app.jobs import UPLOAD_BYTES, Jobs, uploaded
+from dashboards.charts import style
 from dashboards.report import Subject, render
 
 _DOWNLOADS = {
@@ -59,7 +60,8 @@ def design_of(subject: Subject) -> Design:
 
 def _write(kind: str, study: explorer.Study, path: Path) -> None:
     if kind in ("netlist", "CSV"):
-        explorer.export_network(study, path)
+        many = kind == "netlist" and study.port_count > style.MANY_PORTS
+        explorer.export_network(study, path, topology="sparse" if many else None)
     else:
         path.write_text(study.text if kind == "study" else render(study), "utf-8")
 

@@ -13,6 +13,7 @@ from dashboards.app.design import Design
 from dashboards.app.jobs import Job, Jobs
 from dashboards.charts.model_overlay import model_overlay
 from dashboards.charts.root_grid import root_grid
+from dashboards.design_report import for_plotting
 from dashboards.model_report import model_headline
 
 _BESIDE = ("analysis.", "power.", "probes.", "device.", "reliability.")  # these leave Z alone
@@ -117,6 +118,8 @@ def wire(app: Dash, jobs: Jobs) -> None:
                 {path: value for path, value in point.items() if value is not None}
             )
             solution = designs.solution_of(design)
+            if solution.z_th is None:
+                solution = explorer.solve_study(for_plotting(study))
         except explorer.ZthError as error:
             return no_update, no_update, str(error)
         mutual = (

@@ -54,11 +54,9 @@ def _prepare(design: Design, *columns: Any) -> Callable[[Job], object]:
         .with_values({f"sweep.{path}": axis for path, axis in axes.items()})
     )
     count = math.prod(len(axis.values) for axis in study.axes)
-    most = {a.name: max(a.values) for a in study.axes if a.name == "fingers.count"}
-    fingers = float((dict(study.values) | most).get("fingers.count", 0)) * study.values.get(
-        "fingers.segments", 1
-    )
-    ports = fingers + len(study.sources)
+    most = dict(study.values) | {axis.name: max(axis.values) for axis in study.axes}
+    counts = (most.get(f"fingers.{key}", 0) for key in ("rows", "columns", "count", "segments"))
+    ports = math.prod(counts) + len(study.sources)
     if count > MOST_DESIGNS or count * ports > _MOST_NUMBERS or ports > designs.MOST_PORTS:
         raise explorer.InputError(
             f"{count:,} designs of {ports:g} ports are past the limit here of {MOST_DESIGNS:,} "

@@ -12,7 +12,7 @@ _LABELLED = 10  # ports up to which the cells have room for their numbers
 def coupling_matrix(solution: explorer.Solution) -> go.Figure:
     """Draw R_ij / R_jj. The diagonal, always 100%, is left out so that the rest has contrast."""
     names = [style.text(port) for port in solution.ports]
-    axis = {"type": "category", "showgrid": False, "automargin": True}
+    axis = {"type": "category", "showgrid": False, "automargin": True, "nticks": 16}
     chart = style.figure(
         "Coupling, R_ij / R_jj",
         axis | {"title": "Heated port j"},

@@ -17,6 +17,7 @@ SEQUENCE = "Viridis"
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f7f7f", "#000000")
 BLOCK = "#39c6a5"
 MOST_CURVES = 8
+MANY_PORTS = 64  # beyond these, charts show maps and the whole device, and skip the matrices
 # Designs are confidential: no button may send a chart anywhere.
 CONFIG = {"displaylogo": False, "showSendToCloud": False, "responsive": True}
 MICRON = 1e6

@@ -7,6 +7,8 @@ import explorer
 from dashboards.charts import style
 from dashboards.charts.style import MICRON
 
+_LONGEST = 4  # aspect ratio that is still drawn to scale
+
 
 def temperature_map(
     drawing: explorer.Drawing, field: explorer.Field, hottest: float | None = None
@@ -14,10 +16,16 @@ def temperature_map(
     """Draw the map. `hottest` fixes the top of the colour scale, for comparisons."""
     depth = style.pretty(explorer.with_unit(field.depth[0], "m"))
     x, y = field.x * MICRON, field.y * MICRON
+    strip = np.ptp(x) > _LONGEST * np.ptp(y) or np.ptp(y) > _LONGEST * np.ptp(x)
     chart = style.figure(
-        f"Temperature rise at depth {depth}",
+        f"Temperature rise at depth {depth}" + ", not to scale" * bool(strip),
         {"title": "x (µm)", "constrain": "domain", "range": [x[0], x[-1]]},
-        {"title": "y (µm)", "constrain": "domain", "range": [y[0], y[-1]], "scaleanchor": "x"},
+        {
+            "title": "y (µm)",
+            "constrain": "domain",
+            "range": [y[0], y[-1]],
+            "scaleanchor": None if strip else "x",
+        },
     )
     chart.add_heatmap(
         x=x,
@@ -35,10 +43,9 @@ def temperature_map(
         boxes = drawing.block_boxes
         chart.add_trace(style.block_outlines(drawing, boxes[:, 0], boxes[:, 1], slice(None)))
     corners = np.concatenate(drawing.outlines)
+    white = f"rgba(255,255,255,{0.6 if ports <= style.MANY_PORTS else 0.12})"
     names = tuple(np.repeat(drawing.ports, [len(own) for own in drawing.outlines]))
-    chart.add_trace(
-        style.outlines(corners[:, ::2], corners[:, 1::2], names, "rgba(255,255,255,0.6)")
-    )
+    chart.add_trace(style.outlines(corners[:, ::2], corners[:, 1::2], names, white))
     chart.add_scatter(
         x=drawing.x[ports:].mean(1) * MICRON,
         y=drawing.y[ports:].mean(1) * MICRON,

@@ -43,6 +43,7 @@ def _solve_model(
 
 def solve(
     path: Annotated[Path, typer.Argument(metavar="FILE", help="A study, a macromodel or a fit.")],
+    matrices: Annotated[bool, typer.Option(help="Include Z at every time and frequency.")] = True,
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
@@ -53,7 +54,8 @@ def solve(
     if not isinstance(study, explorer.Study):
         _solve_model(study, values, as_json)
         return
-    solution = explorer.solve_study(study)
+    shown = as_json or study.port_count <= summary.MANY
+    solution = explorer.solve_study(study, matrices=matrices and shown)
     summary.warn_if_implausible(solution)
     if as_json:
         print_json({"name": study.name} | solution.to_dict())

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _WIDEST = 12  # ports whose matrix still fits a terminal
 _ROWS = 8
+MANY = 64  # ports beyond which only the extremes are printed
 _IMPLAUSIBLE = 1000.0  # K
 
 
@@ -55,6 +56,15 @@ def print_solution(name: str, solution: "Solution") -> None:
     """Print the headline figures, each port, each probe and the impedances."""
     print(name)
     print_facts(solution.headline())
-    print_columns("Ports", solution.port_table())
+    table, title = solution.port_table(), "Ports"
+    if len(solution.ports) > MANY:
+        rises = solution.rise if solution.pulse_rise is None else solution.pulse_rise
+        picks = np.argsort(-rises, kind="stable")[[0, 1, 2, 3, -4, -3, -2, -1]]
+        table = {key: [column[n] for n in picks] for key, column in table.items()}
+        title = f"The hottest and the coolest of {len(rises):,} ports"
+    print_columns(title, table)
     print_columns("Probes", solution.probe_table())
-    print_impedances(solution.ports, solution.r_th, solution.times, solution.z_th)
+    if solution.z_th is None:
+        print("\nAdd --json for every port and time.")
+    else:
+        print_impedances(solution.ports, solution.r_th, solution.times, solution.z_th)

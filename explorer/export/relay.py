@@ -1,4 +1,4 @@
-"""Compress the couplings of a shared-pole network into signals that run along the ports.
+"""Compress mutual terms on shared poles into signals that run along the ports.
 
 Order the ports along the row. Whatever the ports before a cut do to those after it passes through
 a few signals, for all poles together, since the field beyond the cut is smooth. So the lower
@@ -65,6 +65,11 @@ def compress(couplings: Numbers, to_poles: Numbers, floor: float, least: float) 
         tails = np.cumsum(feed[:, ::-1] ** 2, 1)[:, ::-1]
         stages.append(Stage(tap, carry, np.where(tails > least**2, feed, 0) @ to_poles))
     return stages
+
+
+def size(stages: list[Stage]) -> int:
+    """Count the signals and the gains."""
+    return sum(len(stage.tap) + sum(map(np.count_nonzero, stage)) for stage in stages)
 
 
 def realised(stages: list[Stage]) -> Numbers:

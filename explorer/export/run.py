@@ -13,6 +13,7 @@ from explorer.errors import InputError, SolveError, shown, suggest
 from explorer.export import lumped as one_port
 from explorer.export import spice, verilog_a
 from explorer.export.sparse import Sparse, fit_sparse
+from explorer.export.sparse_spice import sparse_elements
 from explorer.export.subject import Design, Subject, design_of
 from explorer.export.thinning import thin
 from explorer.export.touchstone import touchstone
@@ -228,9 +229,10 @@ def export_network(
     if topology == "sparse":
         if method:
             raise InputError("--method does not apply to the sparse topology. Leave it out.")
-        network = fit_sparse(target, allowed)
-        elements = list(spice.sparse(network))
+        network = fit_sparse(target, design.row, allowed)
+        elements = list(sparse_elements(network))
         report["poles"] = len(network.own_tau) + len(network.tau)
+        report["lines"] = len(network.lines.leak) if network.lines else 0
     else:
         network = _smallest(design, kind, topology, allowed, method)
         elements = list(spice.TOPOLOGIES[topology](network)) if kind == "spice" else []

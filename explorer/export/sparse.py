@@ -1,11 +1,12 @@
 """A passive network whose size grows linearly with a row of ports.
 
-Each port has a Foster chain of its own. The mutual terms share a few further poles, and pass along
-the row through a relay. Errors are those of the worst port, when whichever ports make it worst
-have a watt each, as shares of the largest R_ii.
+RC lines along the row carry most of the mutual impedance. Each port has Foster chains for the rest
+of its self impedance, and a relay corrects what the lines miss. Errors are those of the worst port,
+when whichever ports make it worst have a watt each, as shares of the largest R_ii.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,37 +14,40 @@ from scipy.optimize import least_squares
 
 from explorer.errors import SolveError
 from explorer.export import relay
-from explorer.macromodel.target import Target
+from explorer.export.lines import Lines, Row, fit_lines
+from explorer.macromodel.target import Band, Target
 from explorer.macromodel.vector_fit import real_rows
-from explorer.measured import foster
+from explorer.measured.foster import relaxations
 from explorer.solve.values import Numbers
 from explorer.threads import one_thread
 
-_MOST_POLES = 40
+_MOST_POLES = 32
 _SHOWN = 12  # ports whose rows stand for all while the poles are chosen
-_OWN_SHARE, _MUTUAL_SHARE = 0.3, 0.75  # of the tolerance; they seldom peak together
+_OWN_SHARE, _MUTUAL_SHARE = 0.3, 0.7  # of the tolerance
 _RIDGE = 1e-6  # keeps close poles from cancelling with huge residues
-_MARGIN = 1e-7  # of the largest R_ii, kept in the test of passivity for the netlist's rounding
+_MARGIN = 1e-7  # kept in the test of passivity for the netlist's rounding
 _ROWS = 32  # compared at once
+_FLOORS = 3 * 0.7 ** np.arange(9)  # of the tolerance, below which the relay drops a signal
 
 
 class Sparse(NamedTuple):
-    """Z(s) = diag(own) on the poles `own_tau`, plus the relay's residues on the poles `tau`."""
+    """Z(s) = the lines, plus `own` on the diagonal, plus the relay's residues off it."""
 
     ports: tuple[str, ...]
-    own_tau: Numbers  # (pole,) s, rising
-    own: Numbers  # (pole, port) K/W, not negative
+    lines: Lines | None
+    own_tau: Numbers  # (pole,) s, falling
+    own: Numbers  # (pole, port) K/W
     tau: Numbers  # (pole,) s, falling
     order: Numbers  # (place,) the port at each place along the relay
     stages: list[relay.Stage]
     error: float = np.inf
 
     def foster(self) -> tuple[Numbers, Numbers]:
-        """Return all time constants and their symmetric residues, as realised."""
+        """Return the time constants and symmetric residues of all but the lines, as realised."""
         place = np.argsort(self.order)
         mutual = relay.realised(self.stages)[:, place[:, None], place]
         own = self.own[:, :, None] * np.eye(len(place))
-        return np.append(self.own_tau, self.tau), np.concatenate([own, mutual])
+        return np.append(self.tau, self.own_tau), np.concatenate([mutual, own])
 
 
 def _all_on(errors: Numbers) -> Numbers:
@@ -53,90 +57,86 @@ def _all_on(errors: Numbers) -> Numbers:
     return (np.abs(errors).sum(-1) + np.abs(errors.sum(-1))) / 2
 
 
-def _error(target: Target, tau: Numbers, residues: Numbers, samples: Numbers) -> float:
-    """Compare residues (pole, row, column) with samples (s, row, column), in time and frequency."""
-    band, worst = target.band, 0.0
-    steps, harmonic = (
-        -np.expm1(-band.times[:, None] / tau),
-        1 / (1 + band.s[band.inside, None] * tau),
-    )
-    for rows in (slice(n, n + _ROWS) for n in range(0, samples.shape[1], _ROWS)):
-        for factors, exact in (
-            (steps, band.step(samples[:, rows])),
-            (harmonic, samples[band.inside, rows]),
+@dataclass(frozen=True)
+class _Rest:
+    """Samples (s, row, column) that are left to fit, and the largest R_ii of the whole."""
+
+    band: Band
+    samples: Numbers
+    largest: float
+
+    @property
+    def inside(self) -> Numbers:
+        return self.samples[self.band.inside]
+
+    def error(self, tau: Numbers, residues: Numbers) -> float:
+        """Compare in time and in frequency."""
+        band, worst = self.band, 0.0
+        steps = -np.expm1(-band.times[:, None] / tau)
+        harmonic = 1 / (1 + band.s[band.inside, None] * tau)
+        for rows in (slice(n, n + _ROWS) for n in range(0, self.samples.shape[1], _ROWS)):
+            pairs = (steps, band.step(self.samples[:, rows])), (harmonic, self.inside[:, rows])
+            for factors, exact in pairs:
+                left = np.tensordot(factors, residues[:, rows], 1) - exact
+                worst = max(worst, _all_on(left).max())
+        return float(worst / self.largest)
+
+    def basis(self, tau: Numbers) -> Numbers:
+        hertz = self.band.s[self.band.inside].imag / (2 * np.pi)
+        return np.vstack([relaxations(hertz, True, tau), _RIDGE * np.eye(len(tau))])
+
+    def project(self, functions: Numbers) -> Numbers:
+        """Apply rows (function, row of `basis`) to the samples."""
+        real, imag = np.split(functions[:, : 2 * len(self.inside)], 2, axis=1)
+        return np.tensordot(real, self.inside.real, 1) + np.tensordot(imag, self.inside.imag, 1)
+
+    def residues(self, tau: Numbers) -> Numbers:
+        return self.project(np.linalg.pinv(self.basis(tau)))
+
+    def poles(self, goal: float) -> Numbers:
+        """Return the fewest time constants found on which the samples meet a goal."""
+        entries, omega = real_rows(self.inside) / (goal * self.largest), self.band.s.imag[1:]
+        # The errors of a row add up, so its sum is fitted beside its entries.
+        curves = np.hstack([3 * entries.reshape(len(entries), -1), entries.sum(2)])
+        left, sizes, _ = np.linalg.svd(curves, full_matrices=False)
+        curves = (left * sizes)[:, sizes > 1e-3 * min(sizes[0], 1)]
+        bounds = -np.log(omega[len(self.inside)]) - 3, np.log(self.band.slowest)
+        options = np.arange(bounds[0] + 0.1, bounds[1], 0.35)
+
+        def misfit(logs: Numbers) -> Numbers:
+            span = np.linalg.qr(self.basis(np.exp(logs)))[0]
+            data = np.pad(curves, ((0, len(logs)), (0, 0)))
+            return (data - span @ (span.T @ data)).ravel()
+
+        def polished(start: Numbers) -> tuple[float, Numbers]:
+            found = least_squares(misfit, start, bounds=bounds, ftol=1e-3, max_nfev=30)
+            return found.cost, np.sort(found.x)[::-1]
+
+        logs = np.zeros(0)
+        while (
+            len(logs) < _MOST_POLES and self.error(tau := np.exp(logs), self.residues(tau)) > goal
         ):
-            worst = max(worst, _all_on(np.tensordot(factors, residues[:, rows], 1) - exact).max())
-    return float(worst / target.r_th.max())
+            starts = [
+                min((np.append(logs, n) for n in options), key=lambda own: (misfit(own) ** 2).sum())
+            ]
+            if len(logs) > 1:  # or spread them all anew
+                starts.append(
+                    np.interp(np.linspace(0, 1, len(logs) + 1), np.linspace(0, 1, len(logs)), logs)
+                )
+            logs = min(map(polished, starts), key=lambda found: found[0])[1]
+        return np.exp(logs)
 
 
-def _fit_own(target: Target, hertz: Numbers, goal: float) -> tuple[Numbers, Numbers]:
-    own = np.diagonal(target.samples, axis1=1, axis2=2)
-    data = real_rows(own[: len(hertz)]) / target.r_th.max()
-    shown = np.argsort(data[0])[np.unique(np.linspace(0, len(data.T) - 1, _SHOWN).astype(int))]
-    low, high = foster.time_range(hertz, True)
-    problem = foster.Problem(
-        hertz, True, data[:, shown], np.full(len(data), goal), (low / 100, high)
-    )
-    tau = np.zeros(0)
-    for _ in range(_MOST_POLES):
-        tau = problem.with_one_more(tau)
-        weights = target.r_th.max() * foster.positive_fit(
-            foster.relaxations(hertz, True, tau), data
-        )
-        if _error(target, tau, weights[:, :, None], own[:, :, None]) <= goal:
-            break
-    return tau, weights
-
-
-def _damped(hertz: Numbers, tau: Numbers) -> Numbers:
-    return np.vstack([foster.relaxations(hertz, True, tau), _RIDGE * np.eye(len(tau))])
-
-
-def _mutual_poles(target: Target, hertz: Numbers, goal: float) -> Numbers:
-    """Return the fewest poles found on which some ports' mutual terms meet a goal."""
-    count = len(target.ports)
-    shown = np.argsort(target.r_th.sum(1))[np.unique(np.linspace(0, count - 1, _SHOWN).astype(int))]
-    samples = target.samples[:, shown] * (np.arange(count) != shown[:, None]) / target.r_th.max()
-    entries = real_rows(samples[: len(hertz)])
-    # The errors of a row add up, so its sum is fitted beside its entries.
-    left, sizes, _ = np.linalg.svd(
-        np.hstack([3 * entries.reshape(len(entries), -1), entries.sum(2)]), False
-    )
-    curves = (left * sizes)[:, sizes > 1e-3 * goal]
-    strength = np.abs(samples[1 : len(hertz)]).sum(2).max(1)
-    moving = np.abs(samples[1 : len(hertz)] - samples[0]).sum(2).max(1) > 0.2 * strength[0]
-    band = -np.log(
-        2 * np.pi * hertz[1:][[moving.argmax(), np.flatnonzero(strength > goal).max(initial=0)]]
-    )
-    bounds = np.log(foster.time_range(hertz, True)) + np.array([-5, 2])
-
-    def misfit(logs: Numbers) -> Numbers:
-        span = np.linalg.qr(_damped(hertz, np.exp(logs)))[0]
-        data = np.pad(curves, ((0, len(logs)), (0, 0)))
-        return (data - span @ (span.T @ data)).ravel() / goal
-
-    for poles in range(1, _MOST_POLES + 1):
-        start = np.linspace(band[0] + 0.5, min(band[1], band[0] - 1), poles).clip(
-            *bounds + np.array([0.1, -0.1])
-        )
-        tau = np.sort(
-            np.exp(least_squares(misfit, start, bounds=tuple(bounds), ftol=1e-3, max_nfev=60).x)
-        )[::-1]
-        residues = np.tensordot(np.linalg.pinv(_damped(hertz, tau))[:, : len(entries)], entries, 1)
-        if _error(target, tau, residues, samples) * target.r_th.max() <= goal:
-            break
-    return tau
-
-
-def _orders(r_th: Numbers) -> Iterator[Numbers]:
-    """Yield ways to line the ports up: as they are, and along their slowest pattern of coupling."""
-    yield (plain := np.arange(len(r_th)))
+def _orders(r_th: Numbers, row: Row | None) -> Iterator[Numbers]:
+    """Yield ways to line the ports up: by place, or as they are and by their coupling."""
+    if row is not None:
+        yield np.argsort(row.places, kind="stable")
+        return
+    yield np.arange(len(r_th))
     weights = np.maximum(r_th - np.diag(r_th.diagonal()), 1e-9 * r_th.max())
     scale = weights.sum(1) ** -0.5
-    pattern = np.linalg.eigh(weights * scale * scale[:, None])[1][:, -min(2, len(r_th))] * scale
-    order = np.argsort(pattern, kind="stable")
-    if not (np.array_equal(order, plain) or np.array_equal(order[::-1], plain)):
-        yield order
+    slowest = np.linalg.eigh(weights * scale * scale[:, None])[1][:, -min(2, len(r_th))]
+    yield np.argsort(slowest * scale, kind="stable")
 
 
 def numerators(tau: Numbers) -> Numbers:
@@ -154,50 +154,58 @@ def numerators(tau: Numbers) -> Numbers:
 
 
 def _passive(network: Sparse, largest: float) -> Sparse:
-    """Raise each port's fastest resistance by as much as passivity lacks. Mostly that is nothing."""
-    tau, residues = network.foster()
-    lacking = 0.0
+    """Raise each port's fastest resistance by as much as passivity lacks, which is mostly none.
+
+    The lines are passive as they are, so it is enough that the rest is.
+    """
+    (tau, residues), own, lacking = network.foster(), network.own.copy(), 0.0
     for weights in numerators(tau):
         lowest = np.linalg.eigvalsh(np.tensordot(weights, residues, 1))[0]
-        lacking = max(lacking, _MARGIN * largest - lowest / weights[0])
-    return network._replace(own=network.own + lacking * (np.arange(len(network.own)) == 0)[:, None])
+        lacking = max(lacking, (_MARGIN * largest - lowest) / weights[-1])
+    own[-1] += lacking
+    return network._replace(own=own)
 
 
-def _size(stages: list[relay.Stage]) -> int:
-    return sum(len(stage.tap) + sum(map(np.count_nonzero, stage)) for stage in stages)
+def _attempt(
+    target: Target, row: Row | None, lines: Lines | None, tolerance: float, caution: float
+) -> Sparse:
+    band, largest, count = target.band, target.r_th.max(), len(target.ports)
+    samples = target.samples - lines.at(band.s, np.arange(count)) if lines else target.samples
+    rest = _Rest(band, samples, largest)
+    own = _Rest(band, np.diagonal(samples, axis1=1, axis2=2)[:, :, None], largest)
+    own_tau = own.poles(caution * _OWN_SHARE * tolerance)
 
+    strength = np.abs(rest.inside).sum((0, 2))
+    shown = np.argsort(strength)[np.unique(np.linspace(0, count - 1, _SHOWN).round().astype(int))]
+    mutual = _Rest(band, samples[:, shown] * (np.arange(count) != shown[:, None]), largest)
+    tau = mutual.poles(caution * _MUTUAL_SHARE * tolerance)
+    functions, upper = np.linalg.qr(rest.basis(tau))
+    couplings, to_poles = rest.project(functions.T), np.linalg.inv(upper).T
 
-def _attempt(target: Target, tolerance: float, caution: float) -> Sparse:
-    hertz, largest = target.band.s[target.band.inside].imag / (2 * np.pi), target.r_th.max()
-    own_tau, own = _fit_own(target, hertz, caution * _OWN_SHARE * tolerance)
-    tau = _mutual_poles(target, hertz, caution * _MUTUAL_SHARE * tolerance)
-    functions, upper = np.linalg.qr(_damped(hertz, tau))
-    real, imag = np.split(functions[: 2 * len(hertz)].T, 2, axis=1)
-    samples = target.samples[: len(hertz)]
-    couplings = np.tensordot(real, samples.real, 1) + np.tensordot(imag, samples.imag, 1)
-    to_poles, floor = np.linalg.inv(upper).T, 2 * tolerance * largest
-
-    def compressed(order: Numbers) -> list[relay.Stage]:
+    def compressed(order: Numbers, floor: float) -> list[relay.Stage]:
+        floor *= tolerance * largest
         return relay.compress(couplings[:, order[:, None], order], to_poles, floor, floor / 8)
 
-    order = min(_orders(target.r_th), key=lambda own: _size(compressed(own)))
-    for _ in range(5):
-        network = Sparse(target.ports, own_tau, own, tau, order, compressed(order))
-        if (error := _error(target, *network.foster(), target.samples)) <= tolerance:
-            network = _passive(network, largest)
-            return network._replace(error=_error(target, *network.foster(), target.samples))
-        floor /= 2
-    return network._replace(error=error)
+    order = min(_orders(target.r_th, row), key=lambda own: relay.size(compressed(own, 1)))
+    network = Sparse(target.ports, lines, own_tau, own.residues(own_tau)[..., 0], tau, order, [])
+    for floor in _FLOORS:
+        network = network._replace(stages=compressed(order, floor))
+        if rest.error(*network.foster()) <= tolerance:
+            break
+    network = _passive(network, largest)
+    return network._replace(error=rest.error(*network.foster()))
 
 
-def fit_sparse(target: Target, tolerance: float) -> Sparse:
+def fit_sparse(target: Target, row: Row | None, tolerance: float) -> Sparse:
     """Return the first network found that meets a tolerance with any set of ports on."""
     best = np.inf
-    for caution in (1, 0.5, 0.2):
-        with one_thread():
-            network = _attempt(target, tolerance, caution)
-        if (best := min(best, network.error)) <= tolerance:
-            return network
+    with one_thread():
+        found = fit_lines(row, target, tolerance) if row else None
+        for lines in [found, None] if found else [None]:
+            for caution in (1, 0.5, 0.2):
+                network = _attempt(target, row, lines, tolerance, caution)
+                if (best := min(best, network.error)) <= tolerance:
+                    return network
     raise SolveError(
         f"The sparse network reached an error of {best:.1e} with all sources on, not "
         f"{tolerance:.1e}. Raise the tolerance, or use another topology."

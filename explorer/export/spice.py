@@ -12,8 +12,6 @@ import numpy as np
 
 from explorer.errors import InputError
 from explorer.export.header import PINS, pin_names
-from explorer.export.relay import Stage
-from explorer.export.sparse import Sparse
 from explorer.macromodel.cauer import foster_to_cauer
 from explorer.macromodel.network import Network
 from explorer.solve.values import Numbers
@@ -21,27 +19,29 @@ from explorer.solve.values import Numbers
 Lines = Iterator[str]
 
 # Of a grounded cell. At 1 ohm, picosecond cells hold enough charge to stall the time step control.
-_OHMS = 1e4
+OHMS = 1e4
 
 
-def _number(value: float) -> str:
+def number(value: float) -> str:
+    """Write a value."""
     return f"{value:.10e}"  # no suffixes: simulators disagree on M
 
 
 def _cell(name: str, upper: str, lower: str, resistance: float, tau: float) -> Lines:
-    yield f"R{name} {upper} {lower} {_number(resistance)}"
-    yield f"C{name} {upper} {lower} {_number(tau / resistance)}"
+    yield f"R{name} {upper} {lower} {number(resistance)}"
+    yield f"C{name} {upper} {lower} {number(tau / resistance)}"
 
 
-def _chain(name: str, top: str, end: str, r: Numbers, tau: Numbers) -> tuple[list[str], list[str]]:
+def chain(name: str, top: str, end: str, r: Numbers, tau: Numbers) -> tuple[list[str], list[str]]:
     """Return RC cells in series from `top` to `end`, fastest first, and their nodes."""
     nodes = [top, *(f"n{name}_{n}" for n in range(1, len(r))), end]
     cells = (_cell(f"{name}_{n}", nodes[n], nodes[n + 1], r[n], tau[n]) for n in range(len(r)))
     return [line for cell in cells for line in cell], nodes
 
 
-def _summing_ports(network: Network | Sparse) -> Lines:
-    for i, pin in enumerate(pin_names(network.ports)):
+def summing_ports(ports: Sequence[str]) -> Lines:
+    """Give port i the source Vp<i>, which senses its power, and the node s<i> for its rise."""
+    for i, pin in enumerate(pin_names(ports)):
         yield f"Vp{i} {pin} p{i} 0"
         yield f"Ep{i} p{i} tref s{i} 0 1"
         yield f"Rs{i} s{i} 0 1"
@@ -54,23 +54,23 @@ def _modes(network: Network) -> Iterator[tuple[int, float, dict[int, float]]]:
         yield m, network.tau[m], {i: gain for i, gain in enumerate(vector) if abs(gain) > floor}
 
 
-def _sensed_chain(name: str, heated: int, observed: int, r: Numbers, tau: Numbers) -> Lines:
+def sensed_chain(name: str, heated: int, observed: int, r: Numbers, tau: Numbers) -> Lines:
     """Drive a grounded chain with one port's power and add it to another's sum. r has one sign."""
     largest = r[np.abs(r).argmax()]
     gain = abs(largest) ** 0.5
-    yield f"F{name} 0 {name} Vp{heated} {_number(gain / _OHMS)}"
-    yield from _chain(name, name, "0", _OHMS * r / largest, tau)[0]
-    yield f"G{name} 0 s{observed} {name} 0 {_number(largest / gain)}"
+    yield f"F{name} 0 {name} Vp{heated} {number(gain / OHMS)}"
+    yield from chain(name, name, "0", OHMS * r / largest, tau)[0]
+    yield f"G{name} 0 s{observed} {name} 0 {number(largest / gain)}"
 
 
 def _driven_mode(m: int, tau: float, gains: dict[int, float]) -> Lines:
-    yield from _cell(f"x{m}", f"x{m}", "0", _OHMS, tau)
-    yield from (f"Fx{m}_{i} 0 x{m} Vp{i} {_number(gain / _OHMS)}" for i, gain in gains.items())
+    yield from _cell(f"x{m}", f"x{m}", "0", OHMS, tau)
+    yield from (f"Fx{m}_{i} 0 x{m} Vp{i} {number(gain / OHMS)}" for i, gain in gains.items())
 
 
 def modal(network: Network) -> Lines:
     """One grounded RC cell for each mode. The modes of one port alone share a chain."""
-    yield from _summing_ports(network)
+    yield from summing_ports(network.ports)
     private: dict[int, list[tuple[float, float]]] = {}
     for m, tau, gains in _modes(network):
         if len(gains) == 1:
@@ -78,10 +78,10 @@ def modal(network: Network) -> Lines:
             private.setdefault(i, []).append((tau, gain**2))
             continue
         yield from _driven_mode(m, tau, gains)
-        yield from (f"Gx{m}_{i} 0 s{i} x{m} 0 {_number(gain)}" for i, gain in gains.items())
+        yield from (f"Gx{m}_{i} 0 s{i} x{m} 0 {number(gain)}" for i, gain in gains.items())
     for i, cells in private.items():
         times, r = np.transpose(sorted(cells))
-        yield from _sensed_chain(f"y{i}", i, i, r, times)
+        yield from sensed_chain(f"y{i}", i, i, r, times)
 
 
 def multiport(network: Network) -> Lines:
@@ -94,7 +94,7 @@ def multiport(network: Network) -> Lines:
         yield from _driven_mode(m, tau, gains)
         for i, gain in gains.items():
             start, tails[i] = tails[i], "tref" if last[i] == m else f"w{m}_{i}"
-            yield f"Ex{m}_{i} {start} {tails[i]} x{m} 0 {_number(gain)}"
+            yield f"Ex{m}_{i} {start} {tails[i]} x{m} 0 {number(gain)}"
 
 
 def _significant(network: Network) -> tuple[Numbers, Numbers]:
@@ -107,15 +107,15 @@ def foster(network: Network) -> Lines:
     tau, residues = _significant(network)
     if len(network.ports) == 1:
         keep = residues[:, 0, 0] > 0
-        yield from _chain(
-            "f", pin_names(network.ports)[0], "tref", residues[keep, 0, 0], tau[keep]
-        )[0]
+        yield from chain("f", pin_names(network.ports)[0], "tref", residues[keep, 0, 0], tau[keep])[
+            0
+        ]
         return
-    yield from _summing_ports(network)
+    yield from summing_ports(network.ports)
     for i, j in np.ndindex(residues.shape[1:]):
         for sign, name in ((1, f"a{i}_{j}"), (-1, f"b{i}_{j}")):
             if (keep := sign * residues[:, i, j] > 0).any():
-                yield from _sensed_chain(name, j, i, residues[keep, i, j], tau[keep])
+                yield from sensed_chain(name, j, i, residues[keep, i, j], tau[keep])
 
 
 def controlled_source(network: Network) -> Lines:
@@ -125,11 +125,11 @@ def controlled_source(network: Network) -> Lines:
         yield f"Ep{j} {pin} p{j} s{j} 0 1"
         yield f"Rs{j} s{j} 0 1"
         column = residues[keep := residues[:, j, j] > 0, :, j]
-        cells, nodes = _chain(f"c{j}", f"p{j}", "tref", column[:, j], tau[keep])
+        cells, nodes = chain(f"c{j}", f"p{j}", "tref", column[:, j], tau[keep])
         yield from cells
         for n, i in np.argwhere(column):
             if i != j:
-                gain = _number(column[n, i] / column[n, j])
+                gain = number(column[n, i] / column[n, j])
                 yield f"Gc{j}_{n}_{i} 0 s{i} {nodes[n]} {nodes[n + 1]} {gain}"
 
 
@@ -140,49 +140,8 @@ def cauer(network: Network) -> Lines:
     resistances, capacitances = foster_to_cauer(residues[keep, 0, 0], tau[keep])
     nodes = [pin_names(network.ports)[0], *(f"n{n}" for n in range(1, len(resistances))), "tref"]
     for n, (resistance, capacitance) in enumerate(zip(resistances, capacitances, strict=True)):
-        yield f"C{n} {nodes[n]} tref {_number(capacitance)}"
-        yield f"R{n} {nodes[n]} {nodes[n + 1]} {_number(resistance)}"
-
-
-def _relayed(name: str, gains: Numbers, ends: Callable[..., str]) -> Lines:
-    """Yield a source for each gain that is not zero. `ends` gives its four nodes."""
-    for index in np.argwhere(gains):
-        label = "_".join(map(str, index))
-        yield f"G{name}_{label} {ends(*index)} {_number(gains[tuple(index)])}"
-
-
-def _stage(k: int, port: int, stage: Stage, tau: Numbers) -> Lines:
-    """Yield one port's part of the relay: forwards on the nodes u, and transposed on the nodes w."""
-    tap, carry, feed = stage
-    before, used = k - 1, np.flatnonzero(feed.any(0))
-    yield from (f"R{way}{k}_{n} {way}{k}_{n} 0 1" for way in "uw" for n in range(len(feed)))
-    yield from _relayed(f"tu{k}", tap, lambda n: f"0 s{port} u{before}_{n} 0")
-    yield from (
-        f"Ftw{k}_{n} 0 w{before}_{n} Vp{port} {_number(tap[n])}" for n in np.flatnonzero(tap)
-    )
-    yield from _relayed(f"cu{k}", carry, lambda m, n: f"0 u{k}_{m} u{before}_{n} 0")
-    yield from _relayed(f"cw{k}", carry, lambda m, n: f"0 w{before}_{n} w{k}_{m} 0")
-    if not len(used):
-        return
-    # One chain filters the port's power for the later ports. The other filters theirs for it.
-    feed, tau, ohms = feed[:, used[::-1]], tau[used[::-1]], np.full(len(used), _OHMS)
-    (sending, a), (receiving, b) = (
-        _chain(f"{way}{k}", f"{way}{k}", "0", ohms, tau) for way in "ab"
-    )
-    yield from (*sending, *receiving)
-    yield f"Fa{k} 0 a{k} Vp{port} {_number(1 / _OHMS)}"
-    yield f"Gb{k} 0 s{port} b{k} 0 1"
-    yield from _relayed(f"fu{k}", feed, lambda m, n: f"0 u{k}_{m} {a[n]} {a[n + 1]}")
-    yield from _relayed(f"fw{k}", feed / _OHMS, lambda m, n: f"{b[n + 1]} {b[n]} w{k}_{m} 0")
-
-
-def sparse(network: Sparse) -> Lines:
-    """A Foster chain for each port, and a relay of a few signals each way along the row."""
-    yield from _summing_ports(network)
-    for port, r in enumerate(network.own.T):
-        yield from _sensed_chain(f"y{port}", port, port, r[r > 0], network.own_tau[r > 0])
-    for k, (port, stage) in enumerate(zip(network.order, network.stages, strict=True)):
-        yield from _stage(k, port, stage, network.tau)
+        yield f"C{n} {nodes[n]} tref {number(capacitance)}"
+        yield f"R{n} {nodes[n]} {nodes[n + 1]} {number(resistance)}"
 
 
 TOPOLOGIES: dict[str, Callable[[Network], Lines]] = {

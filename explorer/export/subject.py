@@ -9,12 +9,13 @@ import numpy as np
 
 from explorer.errors import InputError
 from explorer.export.header import describe
+from explorer.export.lines import Row
 from explorer.macromodel.model import Macromodel, Parametric
 from explorer.macromodel.network import Network, port_index
 from explorer.macromodel.sampler import make_sampler
 from explorer.macromodel.target import Band, Target, bandwidth_of
 from explorer.measured.fit import Fit
-from explorer.solve.geometry import build_layout, power_shares
+from explorer.solve.geometry import Layout, build_layout, power_shares
 from explorer.solve.single import resolve
 from explorer.solve.values import Numbers, Values
 from explorer.study.model import Study
@@ -34,6 +35,7 @@ class Design:
     shares: Numbers  # (port,) of the whole device's power
     analysis: Callable[[], tuple[Numbers, Numbers]]  # the times and frequencies of tables
     network: Network | None = None  # if it is one already
+    row: Row | None = None  # if it has a layout
 
     def header(self, error: float) -> list[str]:
         """Return the lines that open its file."""
@@ -48,7 +50,15 @@ class Design:
             r = residues @ shares @ shares
             keep = r > 1e-12 * r.max()
             network = Network((name,), tau[keep], r[keep], np.ones((keep.sum(), 1)))
-        return replace(self, target=self.target.seen_through(name, shares), network=network)
+        return replace(
+            self, target=self.target.seen_through(name, shares), network=network, row=None
+        )
+
+
+def _row(layout: Layout) -> Row:
+    design, count = layout.design, len(layout.ports)
+    spans = max(design.x, design.y, key=lambda own: np.ptp(own.center[:count]))
+    return Row(np.asarray(spans.center[:count]), float(spans.extent) / 2)
 
 
 def _of_network(subject: Fit | Network) -> Design:
@@ -70,16 +80,17 @@ def _of_model(
         model.check_band(np.zeros(0), [bandwidth_of(None, bandwidth)])
         target = replace(target, band=replace(target.band, bandwidth=bandwidth))
     shares, analysis = np.full(len(model.ports), 1 / len(model.ports)), target.band.spanning
+    row = None
     if isinstance(model, Macromodel):
         layout = build_layout(Values(model.study, resolve(model.study, point)))
-        shares = power_shares(layout)
+        shares, row = power_shares(layout), _row(layout)
 
         def analysis() -> tuple[Numbers, Numbers]:
             model.check_band(*(grids := target.band.analysis(model.study, layout)))
             return grids
 
     place = {path: with_unit(float(v), model.unit(path), 9) for path, v in point.items()}
-    return Design(model.name, target, place, model.error, shares, analysis)
+    return Design(model.name, target, place, model.error, shares, analysis, row=row)
 
 
 def design_of(
@@ -103,5 +114,11 @@ def design_of(
     place = {path: with_unit(v, study.parameter(path).unit, 9) for path, v in numbers.items()}
     analysis = partial(target.band.analysis, study, layout)
     return Design(
-        study.name, target, place, sampler.error_at(point), power_shares(layout), analysis
+        study.name,
+        target,
+        place,
+        sampler.error_at(point),
+        power_shares(layout),
+        analysis,
+        row=_row(layout),
     )

@@ -18,6 +18,7 @@ from explorer.units import with_unit
 from kernels.design import Design
 
 _LATERAL_POINTS = 161
+_PER_PORT, _MOST_LATERAL = 5, 1201  # so that a long row still shows each finger
 _DEPTH_POINTS = 72
 _OVERVIEW_ROWS = 61
 _OVERVIEW_DEPTHS = 28
@@ -57,13 +58,16 @@ def _lateral(drawing: Drawing, axis: int, count: int = _LATERAL_POINTS) -> Numbe
     spans = (drawing.x, drawing.y)[axis]
     if drawing.blocks:
         spans = np.vstack([spans, drawing.block_boxes[:, axis]])
-    margin = 0.3 * max(np.ptp(drawing.x), np.ptp(drawing.y))
+    sizes = np.ptp(drawing.x), np.ptp(drawing.y)
+    margin = min(0.3 * max(sizes), max(3 * min(sizes), 0.03 * sizes[axis]))  # less for a long row
     wall = drawing.extent[axis] / 2
     low, high = max(spans.min() - margin, -wall), min(spans.max() + margin, wall)
     ports = spans[: len(drawing.ports)]
     finest = max(float(np.diff(ports).min()) / 20, (high - low) / 400)
     wide = np.diff(ports)[:, 0] > 4 * finest
     marks = np.append(ports[wide], ports.mean(1))
+    count = max(count, min(_PER_PORT * len(np.unique(ports.mean(1))), _MOST_LATERAL))
+    finest = min(finest, (high - low) / (2.5 * count)) if count > _LATERAL_POINTS else finest
     points = _graded(low, high, marks, finest, count)
     if drawing.blocks:  # a point either side of each face keeps the outline sharp
         faces = np.unique(drawing.block_boxes[:, axis])[: 2 * count, None]

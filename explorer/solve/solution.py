@@ -21,7 +21,8 @@ class Solution:
 
     Matrices are indexed [observed port, heated port] and use k at the ambient temperature.
     Rises are steady, above ambient, at the study's power, with k(T).
-    The entries from `times` on are None if only the steady state was asked for. A pulsed
+    The entries from `times` on are None if only the steady state was asked for, and `z_th`,
+    `z_real` and `z_imag` if the matrices were declined. A pulsed
     design whose on-level has no steady state holds NaN for the steady rises.
     """
 

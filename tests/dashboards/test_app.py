@@ -11,7 +11,7 @@ import explorer
 from dashboards.app import design as designs
 from dashboards.app.jobs import MOST_RUNNING, Jobs
 from explorer.solve import programs
-from tests.cases import CUBE, FORMATS, HEMT, REFERENCE
+from tests.cases import CUBE, FORMATS, HEMT, REFERENCE, hbt_row
 from tests.dashboards.served import (
     click_plot,
     control,
@@ -242,6 +242,16 @@ def test_jobs_are_limited_and_can_be_cancelled():
 def test_a_damaged_link_is_explained():
     with pytest.raises(explorer.InputError, match="damaged"):
         designs.from_link(designs.to_link({"text": HEMT.read_text(), "edits": {}})[:-40])
+
+
+def test_hundreds_of_ports_are_shown_as_maps(app):
+    study = hbt_row(150)
+    upload(app, "row.toml", study.text.encode())
+    expect(app.locator("#ports .scatterlayer .point")).to_have_count(150)
+    expect(app.locator("#zth .scatterlayer .trace")).to_have_count(3)
+    expect(app.locator("#map")).to_contain_text("not to scale")
+    turn_to(app, "Dynamics")
+    expect(app.locator("#bode")).to_contain_text("heating all ports")
 
 
 def test_scattered_designs_open_and_can_be_clicked(app):
