@@ -13,6 +13,17 @@ _MAX_STEPS = 200
 Residual = Callable[[Array], Array]
 
 
+def _solve(matrix: Array, right: Array) -> Array:
+    """Solve a tiny positive definite system by elimination, so that no batch goes to LAPACK."""
+    table = jnp.concatenate([matrix, right[:, None]], 1)
+    for n in range(len(right)):
+        row = table[n : n + 1] / table[n, n]
+        table = jnp.where(
+            jnp.arange(len(right))[:, None] == n, row, table - table[:, n, None] * row
+        )
+    return table[:, -1]
+
+
 def _anderson(residual: Residual, guess: Array) -> Array:
     """Drive the residual to zero. Its Jacobian must be close to the identity."""
 
@@ -26,7 +37,7 @@ def _anderson(residual: Residual, guess: Array) -> Array:
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, x, r, moves, changes = state
         gram = changes @ changes.T + 1e-12 * jnp.eye(_MEMORY)
-        mix = jnp.linalg.solve(gram, changes @ r)
+        mix = _solve(gram, changes @ r)
         new = x - r - mix @ moves
         change = flat(new) - r
         norm = jnp.sqrt(change @ change) + 1e-300

@@ -14,6 +14,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from kernels import impedance, stack_side, temperature, transient
@@ -47,8 +48,12 @@ class Outcome(NamedTuple):
     transient: Transient | None = None
 
 
-def _over_designs(function: Callable[..., T], rank: int, *trees: Any) -> T:
-    """Map over the leading axes of the leaves, broadcasting those of length 1."""
+def _over_designs(function: Callable[..., T], rank: int, *trees: Any, in_turn: bool = False) -> T:
+    """Map over the leading axes of the leaves, broadcasting those of length 1.
+
+    A function that calls LAPACK must take the designs `in_turn`. On a CPU, a batched call waits for
+    the thread pool that it runs in, so two at once can block each other for good.
+    """
     if rank == 0:
         return function(*trees)
     leaves, structure = jax.tree.flatten(trees)
@@ -56,8 +61,15 @@ def _over_designs(function: Callable[..., T], rank: int, *trees: Any) -> T:
     leaves = [leaf if len(leaf) > 1 else leaf.reshape(leaf.shape[1:]) for leaf in leaves]
 
     def inner(*parts: Array) -> T:
-        return _over_designs(function, rank - 1, *jax.tree.unflatten(structure, parts))
+        return _over_designs(
+            function, rank - 1, *jax.tree.unflatten(structure, parts), in_turn=in_turn
+        )
 
+    def one(n: Array) -> T:
+        return inner(*(a if axis is None else a[n] for a, axis in zip(leaves, axes, strict=True)))
+
+    if 0 in axes and in_turn:
+        return jax.lax.map(one, jnp.arange(len(leaves[axes.index(0)])))
     if 0 in axes:
         return jax.vmap(inner, axes)(*leaves)
     result: T = jax.tree.map(lambda leaf: leaf[None], inner(*leaves))
@@ -84,7 +96,8 @@ def stack_stage(
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def layout_stage(plan: Plan, rank: int, axis: str, scales: Scales, spans: Spans) -> LayoutSide:
     """Compute the factors along the axis "x" or "y"."""
-    return _over_designs(partial(layout_side, plan, getattr(plan, axis), scales), rank, spans)
+    own = getattr(plan, axis)
+    return _over_designs(partial(layout_side, plan, own, scales), rank, spans, in_turn=own.mesh > 0)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -180,6 +180,8 @@ def as_matrix(path: str, names: Sequence[str]) -> tuple[tuple[str, ...], Numbers
         return None
     labels = list(dict.fromkeys(label for pair in pairs for label in pair))
     numbered = all(label.isdecimal() for label in labels)
+    if len(names) == 1 and len(labels) > 1 and not numbered and "[" not in names[0]:
+        return None  # such as Zth_j_c, from the junction to the case
     labels = sorted(labels, key=int) if numbered else labels
     entries = np.array([[labels.index(label) for label in pair] for pair in pairs])
     if len(np.unique(entries, axis=0)) < len(entries):

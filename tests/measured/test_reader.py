@@ -22,6 +22,7 @@ FILES = {
         "utf-8",
         {},
     ),
+    "to case": (table("t_s,Z_j_c (K/W)", TIMES, Z), "utf-8", {}),
     "snake": (table("time_us,zth_K_per_W", 1e6 * TIMES, Z), "utf-8", {}),
     "squeezed": (table("t_s,zth_kw", TIMES, Z), "utf-8", {}),
     "unit row": (table("Time Zth\nms mK/W", 1e3 * TIMES, 1e3 * Z, between="  "), "utf-8", {}),

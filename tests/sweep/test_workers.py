@@ -1,16 +1,20 @@
 import os
+import re
 import signal
 import socket
 import subprocess
 import sys
 from types import SimpleNamespace
 
+import jax
 import pytest
 from distributed import Client, LocalCluster
 
 import explorer
 from explorer.cli.common import start_jax
 from explorer.sweep import workers
+from explorer.sweep.designs import designs_of
+from explorer.sweep.job import make_job
 from tests.cases import ROOT
 from tests.sweep.grids import SMALL, STUDY, assert_same
 
@@ -80,3 +84,16 @@ def test_a_missing_scheduler_is_named(tmp_path, monkeypatch):
         with pytest.raises(explorer.InputError, match="Cannot reach a Dask scheduler"):
             explorer.run_sweep(STUDY, tmp_path / "a.h5", scheduler=address)
     assert not list(tmp_path.iterdir())
+
+
+def test_no_stage_hands_lapack_a_batch():
+    """Two such calls at once can deadlock JAX's CPU thread pool, and chunks do run at once."""
+    pulse = {"power.pulse": {"period": "5 us", "duty": 0.2}}
+    study = explorer.parse_study(explorer.examples()["gan-on-sic"], pulse)
+    designs = designs_of(study)
+    family = make_job(study, designs.choices(), "curves", False).family
+    design = family.lay_out(designs.values((slice(2),) * 3, (2,) * 3), 3)[0].design
+    program = jax.jit(family.solver(3).evaluate).lower(design).as_text()
+    calls = re.findall(r"custom_call @lapack.*?: \(tensor<(\w+)>", program)
+    assert calls
+    assert all(shape.count("x") == 2 for shape in calls)
