@@ -14,7 +14,7 @@ from dashboards.curve_report import fit_charts
 _CHARTS = ("fit", "residual", "spectrum", "cumulative", "differential")
 _FIELDS = {
     "power": "Power",
-    "calibration": "Calibration, such as -2 mV/K",
+    "calibration": "Calibration",
     "cut": "Cut before",
     "column": "Column",
     "time_unit": "Time unit",

@@ -9,7 +9,7 @@ from dashboards.charts.curve_fit import abscissa, parts, thinned
 
 def fit_residual(fit: explorer.Fit) -> go.Figure:
     """Draw the curve minus the fit. A pattern in it is what the network cannot follow."""
-    chart = style.figure("Residual", abscissa(fit.curve), "Curve minus fit (% of R_TH)")
+    chart = style.figure("Residual: curve minus fit", abscissa(fit.curve), "% of R_TH")
     picks = thinned(fit.curve.x)
     for name, y in parts(fit.curve, 100 * fit.residual / fit.network.r_th.max()):
         chart.add_scatter(

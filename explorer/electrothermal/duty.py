@@ -7,7 +7,6 @@ import numpy as np
 
 from explorer.electrothermal.results import DutyCurves
 from explorer.electrothermal.thermal import Thermal
-from explorer.solve.analysis import times_and_frequencies
 from explorer.solve.geometry import power_shares
 from explorer.study.model import Study
 
@@ -18,7 +17,7 @@ def duty_curves(study: Study, values: Mapping[str, Any] | None = None) -> DutyCu
     """Return the family at pulse widths equal to the study's times."""
     thermal = Thermal(study, values)
     thermal.require_plain("duty_curves")
-    widths, duties = times_and_frequencies(study, thermal.slowest)[0], np.array(DUTIES)
+    widths, duties = thermal.analysis()[0], np.array(DUTIES)
     tau, residues = map(np.asarray, thermal.loop.spectrum[:2])
     x = widths[:, None] / tau
     response = np.expm1(-x) / np.expm1(-x / np.maximum(duties, 1e-100)[:, None, None])

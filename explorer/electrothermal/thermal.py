@@ -9,8 +9,8 @@ import numpy as np
 
 from explorer.errors import InputError, SolveError
 from explorer.solve import faults
+from explorer.solve.analysis import defaults_for
 from explorer.solve.families import families
-from explorer.solve.planning import slowest_time
 from explorer.solve.single import Ranges, resolve, traced_choices
 from explorer.solve.status import why_unsettled
 from explorer.solve.values import Numbers, Values
@@ -48,9 +48,13 @@ class Thermal:
                 break
         self.sound = inside & ~faults.any_fault(found) & (steady.error <= study.tolerance)
         self.r_th, self.ports = steady.r_th, self.layout.ports
-        self.slowest = family.slowest if study.has_structure else slowest_time(design.stack)
+        self._family = family
         self.nonlinear = poles.shares is not None
         self.loop = Loop(poles, design.laws, 0 * design.power, None)
+
+    def analysis(self) -> tuple[Numbers, Numbers]:
+        """Return the study's times and frequencies, or their defaults."""
+        return defaults_for(self.study, self.layout, self._family.slowest)
 
     def exact(self, power: Numbers) -> Steady:
         """Return the full steady solution."""

@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from explorer.macromodel.network import Network
-from explorer.solve.analysis import fastest_rate, times_and_frequencies
+from explorer.solve.analysis import defaults_for, fastest_rate
 from explorer.solve.geometry import Layout
-from explorer.solve.planning import slowest_time
 from explorer.solve.values import Numbers
 from explorer.study.fields import Number, Text
 from explorer.study.model import Study
@@ -49,8 +48,7 @@ class Band:
 
     def analysis(self, study: Study, layout: Layout) -> tuple[Numbers, Numbers]:
         """Return a design's times and frequencies, with defaults that are cut to the band."""
-        slowest = self.slowest if study.has_structure else slowest_time(layout.design.stack)
-        return times_and_frequencies(study, slowest, self.bandwidth)
+        return defaults_for(study, layout, self.slowest, self.bandwidth)
 
     def spanning(self) -> tuple[Numbers, Numbers]:
         """Return times and frequencies across the band, for what has no study to choose them."""

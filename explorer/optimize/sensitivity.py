@@ -45,6 +45,7 @@ class Sensitivity:
     sampled_sigma: float | None = None
     samples: Numbers = None  # K, of the samples that have a result
     failed: int = 0  # samples that were impossible or had no steady state
+    rigid: tuple[str, ...] = ()  # paths without a derivative: any change alters what touches what
 
     def headline(self) -> dict[str, str]:
         """Return the main figures as text."""
@@ -53,7 +54,7 @@ class Sensitivity:
             facts["Spread from the gradient"] = f"{self.linear_sigma:.2f} K, one sigma"
             facts["Monte Carlo"] = f"{self.sampled_mean:.2f} K +/- {self.sampled_sigma:.2f} K"
             facts["Samples"] = f"{len(self.samples):,}, and {self.failed:,} without a result"
-        return facts
+        return facts | ({"No derivative": ", ".join(self.rigid)} if self.rigid else {})
 
     def table(self) -> dict[str, list[str]]:
         """Return a row of text for each value, by column."""
@@ -156,7 +157,11 @@ def sensitivities(
         if np.isfinite(nominal):
             break
         solve_checked(study, {}, pulsed)  # says why, unless the plan was only too coarse
-    order = np.argsort(-np.abs(gradient * values), kind="stable")
+    # Moving a block that holds another, for one, parts them whichever way it goes.
+    rigid = tuple(path for path, slope in zip(paths, gradient, strict=True) if np.isnan(slope))
+    if stuck := [path for path in rigid if path in sigmas]:
+        raise SolveError(f"The peak has no derivative by {stuck[0]}. Remove its tolerance.")
+    order = np.argsort(-np.abs(gradient * values), kind="stable")[: len(paths) - len(rigid)]
     spread = np.abs(gradient) * [sigmas.get(path, 0.0) for path in paths]
     result = Sensitivity(
         peak_rise=float(nominal),
@@ -166,6 +171,7 @@ def sensitivities(
         gradient=gradient[order],
         per_percent=(gradient * values / 100)[order],
         spread=spread[order],
+        rigid=rigid,
     )
     if not sigmas:
         return result
@@ -177,5 +183,8 @@ def sensitivities(
         )
     sampled = {"sampled_mean": good.mean(), "sampled_sigma": good.std(), "samples": good}
     return replace(
-        result, linear_sigma=float(np.linalg.norm(spread)), failed=len(peaks) - len(good), **sampled
+        result,
+        linear_sigma=float(np.linalg.norm(result.spread)),
+        failed=len(peaks) - len(good),
+        **sampled,
     )

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from explorer.errors import InputError
+from explorer.solve.geometry import Layout
+from explorer.solve.planning import slowest_time
 from explorer.solve.values import Numbers
 from explorer.study import limits
 from explorer.study.model import Study
@@ -29,6 +31,14 @@ def times_and_frequencies(
         np.array(study.values.get("analysis.times", times)),
         np.array(study.values.get("analysis.frequencies", frequencies)),
     )
+
+
+def defaults_for(
+    study: Study, layout: Layout, bound: float, bandwidth: float = 1e9
+) -> tuple[Numbers, Numbers]:
+    """Do the same for one design. Only a structure needs its family's `bound` on the slowest."""
+    slowest = bound if study.has_structure else slowest_time(layout.design.stack)
+    return times_and_frequencies(study, slowest, bandwidth)
 
 
 def fastest_rate(study: Study) -> float:

@@ -1,7 +1,9 @@
 """A thousand ports on the kernel, and dense networks beside sparse ones in ngspice."""
 
+import json
 import shutil
 import subprocess
+import sys
 import time
 
 import numpy as np
@@ -20,7 +22,7 @@ explorer.solve_study(explorer.load_study(sys.argv[1]), dynamic=False)
 """
 CELLS = {"fingers.count": 10, "fingers.columns": 5, "fingers.column_pitch": "150 um"}
 CELLS |= {"fingers.rows": 20, "fingers.row_pitch": "30 um", "die.size": ["1 mm", "1 mm"]}
-PATIENCE = 120  # s for one run of ngspice
+PATIENCE = 120  # s for one build, or one run of ngspice
 
 
 def kernel(folder):
@@ -39,7 +41,17 @@ def kernel(folder):
 
 def networks(folder, ports, topology):
     study, start = hbt_row(ports), time.perf_counter()
-    report = explorer.export_network(study, folder / "zth.lib", topology=topology)
+    (folder / "row.toml").write_text(study.text)
+    command = [sys.executable, "-m", "explorer", "export", "row.toml", "-o", "zth.lib", "--json"]
+    with subprocess.Popen(
+        [*command, f"--topology={topology}"], cwd=folder, stdout=subprocess.PIPE
+    ) as child:
+        try:
+            report = json.loads(child.communicate(timeout=PATIENCE)[0])
+        except subprocess.TimeoutExpired:
+            child.kill()
+            show(f"{ports} ports, {topology}", "", f"not built within {PATIENCE} s")
+            return
     built, figure = time.perf_counter() - start, f"{report['elements']:,} elements"
     if report["elements"] > 10**6 or not (ngspice := shutil.which("ngspice")):
         show(f"{ports} ports, {topology}", figure, f"built in {built:.0f} s; not simulated")

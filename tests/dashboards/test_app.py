@@ -94,7 +94,7 @@ def test_bad_input_is_shown_beside_its_field_and_keeps_the_plots(app):
     enter(pitch.locator("input"), "25 µm")
     expect(peak(app)).to_have_text(solved({"fingers.pitch": 25e-6, "fingers.width": "4 mil"}))
     expect(pitch.get_by_role("alert")).to_be_empty()
-    enter(control(app, "fingers.count").locator("input"), "300")
+    enter(control(app, "fingers.count").locator("input"), "600")
     expect(control(app, "fingers.count").get_by_role("alert")).to_contain_text("limit")
     upload(app, "mine.toml", b"[[layers]]\nthicknes = 1")
     expect(app.locator("#notice")).to_contain_text("Did you mean 'thickness'")

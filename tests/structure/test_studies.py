@@ -93,6 +93,25 @@ def test_the_optimiser_moves_a_via_and_the_solver_agrees():
     assert explorer.solve_study(best.after).peak_rise == pytest.approx(best.final, rel=1e-6)
 
 
+def test_a_value_that_cannot_move_is_listed_apart():
+    changes = {
+        "analysis.tolerance": 0.1,
+        "fingers.count": 1,
+        "blocks.post2": None,
+        "blocks.pad1": None,
+    }
+    changes |= {
+        "blocks.post1.center.x": "0 um",
+        "blocks.pad2": None,
+        "blocks.bridge.size.x": "9 um",
+    }
+    found = explorer.sensitivities(reference("structure-bridge", changes)[0])
+    assert found.rigid == ("blocks.post1.depth",)
+    assert found.per_percent[found.paths.index("power.total")] == pytest.approx(
+        found.peak_rise / 100, rel=1e-3
+    )
+
+
 def test_waveforms_and_reports(zth, tmp_path):
     study = explorer.parse_study(SHUNT, SMALL)
     (tmp_path / "a.toml").write_text(study.text)

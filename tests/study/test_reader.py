@@ -40,8 +40,8 @@ def test_any_way_of_saving_gives_the_same_study(tmp_path, encoding, newline):
         ('density = "3210 kg/m3"', "", ["materials.m_sic", "density"]),
         ("[power]", "[powr]", ["Did you mean 'power'"]),
         ("[[probes]]", "[probes]", ["[[probes]]"]),
-        ("[[probes]]", "[[blocks]]", ["blocks", "does not support"]),
-        ('thickness = "70 um"', 'thickness = "70 um"\nsize = ["3 mm", "3 mm"]', ["not support"]),
+        ("[[probes]]", "[[blocks]]", ["blocks.between.material is missing"]),
+        ('thickness = "70 um"', 'thickness = "70 um"\nsize = "3 mm"', ["size", "two values"]),
         ("format = 1", "format = 2", ["Upgrade"]),
     ],
 )
