@@ -53,7 +53,7 @@ class Network:
         scaled = self.weight[:, None] * self.vectors
         if ports > 16:  # every residue at once would take too much memory
             return (
-                factors[..., None, :] * xp.expand_dims(scaled.T, range(factors.ndim - 1))
+                factors[..., None, :] * xp.expand_dims(scaled.T, tuple(range(factors.ndim - 1)))
             ) @ self.vectors
         residues = (scaled[:, :, None] * self.vectors[:, None, :]).reshape(-1, ports**2)
         return (factors @ residues).reshape(*factors.shape[:-1], ports, ports)

@@ -22,7 +22,7 @@ explorer.solve_study(explorer.load_study(sys.argv[1]), dynamic=False)
 """
 CELLS = {"fingers.count": 10, "fingers.columns": 5, "fingers.column_pitch": "150 um"}
 CELLS |= {"fingers.rows": 20, "fingers.row_pitch": "30 um", "die.size": ["1 mm", "1 mm"]}
-PATIENCE = 120  # s for one build, or one run of ngspice
+PATIENCE = 90  # s for one build, or one run of ngspice
 
 
 def kernel(folder):

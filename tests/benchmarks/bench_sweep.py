@@ -20,21 +20,18 @@ np.asarray(jnp.ones((16 * 64, {0})) @ jnp.ones(({0}, 32 * 32 * 64))).tofile(sys.
 """
 
 
-def grid(widths=32, pitches=32, thicknesses=16):
-    return explorer.load_study(
-        HEMT,
-        {
-            "analysis.times": {"from": "1 ns", "to": "10 ms", "points": 64},
-            "analysis.frequencies": None,
-            "sweep.fingers.width": {"from": "75 um", "to": "150 um", "points": widths},
-            "sweep.fingers.pitch": {"from": "15 um", "to": "45 um", "points": pitches},
-            "sweep.layers.buffer.thickness": {
-                "from": "0.5 um",
-                "to": "4 um",
-                "points": thicknesses,
-            },
-        },
-    )
+GRID = {
+    "analysis.times": {"from": "1 ns", "to": "10 ms", "points": 64},
+    "analysis.frequencies": None,
+    "sweep.fingers.width": {"from": "75 um", "to": "150 um", "points": 32},
+    "sweep.fingers.pitch": {"from": "15 um", "to": "45 um", "points": 32},
+    "sweep.layers.buffer.thickness": {"from": "0.5 um", "to": "4 um", "points": 16},
+}
+
+
+def grid(*points):
+    axes = zip([key for key in GRID if key.startswith("sweep")], points, strict=False)
+    return explorer.load_study(HEMT, GRID | {key: GRID[key] | {"points": n} for key, n in axes})
 
 
 class Blocks:

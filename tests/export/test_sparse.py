@@ -77,3 +77,9 @@ def test_passivity_is_restored_where_the_couplings_break_it():
         return np.linalg.eigvalsh(np.tensordot(factors, residues, 1)).min()
 
     assert lowest(broken) < 0 < lowest(sparse._passive(broken, 1.0))
+
+
+def test_a_dense_network_of_more_than_sixteen_ports():
+    study = hbt_row(24)
+    network, solution = explorer.fit_network(study, method="moments"), explorer.solve_study(study)
+    assert np.abs(network.step(solution.times) - solution.z_th).max() < 1e-3 * solution.r_th.max()
