@@ -124,11 +124,8 @@ def _overlaps(values: Values, layout: Layout) -> Fault:
             return f"{names}. Change the center or size of {owners[b]}: sources may only touch."
         cell = layout.counts.count * layout.segments
         if a // cell != b // cell:
-            key = (
-                "column"
-                if a // cell // layout.counts.columns == b // cell // layout.counts.columns
-                else "row"
-            )
+            row = cell * layout.counts.columns
+            key = "column" if a // row == b // row else "row"
             return f"Fingers {names}. Increase fingers.{key}_pitch."
         x, size = pick(design.x.center, index), pick(design.x.size, index)
         return (

@@ -19,6 +19,7 @@ from kernels.design import Design
 
 _LATERAL_POINTS = 161
 _PER_PORT, _MOST_LATERAL = 5, 1201  # so that a long row still shows each finger
+_LONG_ROW = 16  # ports from which the margin follows the shorter side
 _DEPTH_POINTS = 72
 _OVERVIEW_ROWS = 61
 _OVERVIEW_DEPTHS = 28
@@ -59,7 +60,9 @@ def _lateral(drawing: Drawing, axis: int, count: int = _LATERAL_POINTS) -> Numbe
     if drawing.blocks:
         spans = np.vstack([spans, drawing.block_boxes[:, axis]])
     sizes = np.ptp(drawing.x), np.ptp(drawing.y)
-    margin = min(0.3 * max(sizes), max(3 * min(sizes), 0.03 * sizes[axis]))  # less for a long row
+    margin = 0.3 * max(sizes)
+    if len(drawing.ports) > _LONG_ROW:
+        margin = min(margin, max(3 * min(sizes), 0.03 * sizes[axis]))
     wall = drawing.extent[axis] / 2
     low, high = max(spans.min() - margin, -wall), min(spans.max() + margin, wall)
     ports = spans[: len(drawing.ports)]

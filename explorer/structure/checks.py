@@ -94,8 +94,8 @@ def _loose(design: Any, cells: Cells, names: Names) -> Iterator[str]:
 
 
 def _uncooled(design: Any, cells: Cells) -> Iterator[str]:
-    if design.stack.r_bottom > 1e6 and design.stack.h_top > 0 and not uncovered(cells).any():
-        yield "Blocks cover the top and the bottom is adiabatic, so no heat leaves. Raise bottom.h."
+    if design.stack.r_bottom > 1e6 and not (design.stack.h_top >= 1e-6 and uncovered(cells).any()):
+        yield "The bottom is adiabatic and no bare top is cooled: no heat leaves. Raise bottom.h."
 
 
 def why_impossible(design: Any, names: Names) -> str:

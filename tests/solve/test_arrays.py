@@ -109,6 +109,11 @@ def test_blocks_of_rows_and_temperatures_without_matrices():
     )
 
 
+def test_the_map_of_one_thin_finger_still_shows_its_surroundings():
+    field = explorer.temperature_field(explorer.load_study(HEMT, {"fingers.count": 1}))
+    assert field.x.max() > 25e-6
+
+
 def test_the_example_array_beats_even_spacing():
     study = explorer.parse_study(explorer.examples()["hbt-array"])
     uneven = explorer.solve_study(study, dynamic=False)

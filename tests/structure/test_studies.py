@@ -68,6 +68,12 @@ def test_a_sweep_equals_single_solves_and_explains_the_impossible(tmp_path):
         np.testing.assert_allclose(sweep.read("rise")[count - 1, 1, :count], alone.rise, rtol=1e-6)
 
 
+def test_a_design_without_a_sink_is_marked_and_the_sweep_goes_on(tmp_path):
+    study = reference("structure-via", {"sweep.bottom.h": ["0 W/m2K", "1e5 W/m2K"]})[0]
+    reasons = explorer.run_sweep(study, tmp_path / "a.h5", store="metrics").read("reason")
+    assert ["no heat leaves" in reason for reason in reasons] == [True, False]
+
+
 def test_networks_and_models_reproduce_a_structure(zth):
     path = REFERENCE / "structure-via.toml"
     study, expected = reference("structure-via", {"analysis.tolerance": 0.05})
