@@ -100,6 +100,15 @@ class Resolution:
 
 
 @dataclass(frozen=True)
+class Ewald:
+    """How an axis with many irregular intervals splits its Gaussians."""
+
+    narrow: int  # Gaussians that are summed over neighbours
+    window: int  # how many of those there are
+    modes: int  # cosines for the other Gaussians
+
+
+@dataclass(frozen=True)
 class AxisPlan:
     """Which boxes share an interval along one axis, and where to split it for sampling."""
 
@@ -112,6 +121,7 @@ class AxisPlan:
     mesh: int = 0  # nodes of the k(T) mesh
     mirrored: bool = False  # the heat is symmetric about 0, so the mesh covers only one half
     lattice: tuple[int, int] = (0, 1)  # cells and intervals in each, of the regular first ones
+    ewald: Ewald | None = None  # never together with a lattice
     frames: tuple[tuple[float, float], ...] = ()  # with parts: each interval's offset and size
 
 

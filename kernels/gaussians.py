@@ -36,10 +36,14 @@ def gaussians_needed(resolution: Resolution, length: float, extent: float) -> in
     return ceil(2 * log(widest * resolution.reach / length) / resolution.step) + 1
 
 
+def unit_widths(resolution: Resolution, count: int) -> NDArray[np.float64]:
+    """Return sqrt(sigma) of the finite Gaussians, in units of the length scale."""
+    return np.exp(resolution.step / 2 * np.arange(count)) / resolution.reach
+
+
 @lru_cache(maxsize=32)
 def _tables(resolution: Resolution, count: int) -> _Tables:
-    step = resolution.step
-    width = np.exp(step / 2 * np.arange(count)) / resolution.reach
+    step, width = resolution.step, unit_widths(resolution, count)
     highest, lowest = OVERSHOOT / width[0], WIDEST / width[-1]
     samples = ceil(log(highest / lowest) * OVERSAMPLING / step) + 1
     k = highest * np.exp(-step / OVERSAMPLING * np.arange(samples))

@@ -72,7 +72,7 @@ def _by_rows(plan: Plan, weights: Array, fx: Array, fy: Array, power: Array | No
 
     # The barrier keeps the compiler from working the indices out, slowly, as constants.
     observers = jax.lax.optimization_barrier(jnp.arange(plan.ports))
-    return in_batches(row, observers, 8 * len(fx) * plan.ports)
+    return in_batches(row, observers, 8 * plan.gaussians * plan.ports)
 
 
 def applied(plan: Plan, weights: Array, fx: Array, fy: Array, power: Array) -> Array:

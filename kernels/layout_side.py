@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from kernels import gaussians, graded_mesh, heat_kernel, lattice
+from kernels import ewald, gaussians, graded_mesh, heat_kernel, lattice
 from kernels.design import AxisPlan, Plan, Scales, Spans
 from kernels.sampling import sample_intervals
 
@@ -27,7 +27,7 @@ class Sites(NamedTuple):
 class LayoutSide(NamedTuple):
     """The factors of one axis."""
 
-    pairs: Array  # (gaussian, entry) heat kernel between intervals, 1/m
+    pairs: Array  # (entry, gaussian) heat kernel between intervals, 1/m
     samples: Sites  # inside each interval
     weights: Array  # (interval, point) for averaging the samples
     mesh: graded_mesh.Mesh | None
@@ -59,17 +59,27 @@ def _members(axis: AxisPlan) -> NDArray[np.float64]:
     return np.array([np.bincount(row, minlength=axis.heated) for row in axis.rows], float).T
 
 
+def _summed_at(
+    source: tuple[Array, Array], extent: Array, widths: Array, member: Any, point: Array
+) -> Array:
+    return (member.T @ heat_kernel.at_points(point[None], source, extent, widths)).T
+
+
 def _row_factor(
     plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans, points: Array, first: int = 0
 ) -> Array:
     """Sum the kernel at some points over each row's sources, from the interval `first` on."""
     center, size = (values[first : axis.heated] for values in _distinct(axis, spans))
     widths, member = gaussians.widths(plan, scales.length), _members(axis)[first:]
-
-    def at(point: Array) -> Array:
-        return heat_kernel.at_points(point[None], (center, size), spans.extent, widths) @ member
-
-    factor = in_batches(at, points.ravel(), len(widths) * len(member))
+    if split := axis.ewald:
+        sources = ewald.prepare(split, (center, size), jnp.zeros(()), spans.extent, widths)
+        at_point, work = partial(ewald.summed_at, split, sources, jnp.asarray(member)), split.window
+    else:
+        at_point, work = (
+            partial(_summed_at, (center, size), spans.extent, widths, member),
+            len(size),
+        )
+    factor = in_batches(at_point, points.ravel(), len(widths) * work)
     return factor.reshape(*points.shape, *factor.shape[1:])
 
 
@@ -78,18 +88,18 @@ def _lattice_factor(
 ) -> Array:
     """Do as `_row_factor`, for points that lie alike in each of the lattice's intervals."""
     (center, size), count = _distinct(axis, spans), lattice.size(axis)
-    inside = (points[0] - center[0])[:, None]
+    inside = (points[0] - center[0])[None]
     rest = None, size[:1], spans.extent, gaussians.widths(plan, scales.length)
-    differences, sums = ((own[None] + inside).ravel() for own in lattice.offsets(axis, center))
-    tables = heat_kernel.by_difference(differences, *rest), heat_kernel.by_sum(sums, *rest)
+    differences, sums = ((own[:, None] + inside).ravel() for own in lattice.offsets(axis, center))
+    tables = heat_kernel.by_offsets(differences, sums, *rest)
     # The barrier keeps the compiler from working these out, slowly, as constants.
     own = jax.lax.optimization_barrier(jnp.arange(count))
     member, factor = _members(axis)[None, :count], jnp.zeros(())
     for table, place in zip(tables, lattice.places(axis, own[:, None], own[None]), strict=True):
         uses = jnp.zeros((lattice.entries(axis), count, len(axis.rows)))
         uses = uses.at[place, own[:, None]].set(member).reshape(len(uses), -1)
-        factor = factor + table.reshape(-1, len(uses)) @ uses
-    factor = factor.reshape(-1, len(inside), count, len(axis.rows)).transpose(2, 1, 0, 3)
+        factor = factor + uses.T @ table.reshape(len(uses), -1)
+    factor = factor.reshape(count, len(axis.rows), inside.size, -1).transpose(0, 2, 3, 1)
     if axis.heated > count:
         factor = factor + _row_factor(plan, axis, scales, spans, points[:count], count)
     if len(points) == count:
@@ -119,17 +129,20 @@ def sites(
 
 
 def pair_factor(plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans) -> Array:
-    """Return the heat kernel (gaussian, entry) between distinct intervals, for `between`.
+    """Return the heat kernel (entry, gaussian) between distinct intervals, for `between`.
 
     The entries are: the lattice's differences and sums; from the other heated intervals to the
-    lattice; from every heated interval to the other intervals; and a zero.
+    lattice; from every heated interval to the other intervals; and, for a lattice, a zero.
     """
     (center, size), count, heated = _distinct(axis, spans), lattice.size(axis), axis.heated
-    rest, entries = (spans.extent, widths := gaussians.widths(plan, scales.length)), []
+    rest = spans.extent, (widths := gaussians.widths(plan, scales.length))
+    entries: list[Array] = []
+    if axis.ewald:
+        sources = ewald.prepare(axis.ewald, (center[:heated], size[:heated]), size.max(), *rest)
+        table = ewald.table(axis.ewald, sources, center, size, len(center) > heated)
+        return table.reshape(-1, len(widths) + 1)
     if count:
-        differences, sums = lattice.offsets(axis, center)
-        entries.append(heat_kernel.by_difference(differences, size[:1], size[:1], *rest))
-        entries.append(heat_kernel.by_sum(sums, size[:1], size[:1], *rest))
+        entries += heat_kernel.by_offsets(*lattice.offsets(axis, center), size[:1], size[:1], *rest)
 
     def seen_by(first: int, probes: bool, observer: tuple[Array, Array]) -> Array:
         (place, own), source = observer, (center[first:heated], size[first:heated])
@@ -146,8 +159,13 @@ def pair_factor(plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans) -> Arr
                 partial(seen_by, first, stop > heated),
             )
             table = in_batches(kernel, observers, 4 * len(widths) * (heated - first))
-            entries.append(table.swapaxes(0, 1).reshape(len(widths) + 1, -1))
-    return jnp.concatenate([*entries, jnp.zeros((len(widths) + 1, 1))], 1)
+            entries.append(table.reshape(-1, len(widths) + 1))
+    # Fused into a concatenation, the closed forms would not be vectorised.
+    starts = np.cumsum([0, *map(len, entries)])
+    pairs = jnp.zeros((starts[-1] + 1, len(widths) + 1))
+    for start, own in zip(starts, entries, strict=False):
+        pairs = jax.lax.dynamic_update_slice_in_dim(pairs, own, start, 0)
+    return pairs
 
 
 def between(axis: AxisPlan, pairs: Array, observer: Any, source: Any) -> Array:
@@ -161,10 +179,10 @@ def between(axis: AxisPlan, pairs: Array, observer: Any, source: Any) -> Array:
         i < count, 2 * entries + i * others + j - count, start + (i - count) * axis.heated + j
     )
     if not count:
-        return pairs[:, place]
+        return jnp.moveaxis(pairs[place], -1, 0)
     regular, (difference, total) = (i < count) & (j < count), lattice.places(axis, i, j)
-    walls = pairs[:, xp.where(regular, entries + total, pairs.shape[1] - 1)]
-    return pairs[:, xp.where(regular, difference, place)] + walls
+    walls = pairs[xp.where(regular, entries + total, len(pairs) - 1)]
+    return jnp.moveaxis(pairs[xp.where(regular, difference, place)] + walls, -1, 0)
 
 
 def layout_side(plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans) -> LayoutSide:

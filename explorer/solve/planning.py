@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from explorer.errors import InputError
-from explorer.solve import meshing
+from explorer.solve import meshing, offsets
 from explorer.solve.geometry import Layout
 from explorer.solve.values import Numbers
 from explorer.study import limits
@@ -32,7 +32,6 @@ _WALLS = 12.0  # an unbounded stack gets walls this many decay lengths from the 
 _LATERAL_NODES = 15
 _DEPTH_NODES = 11
 _MOST_CUTS = 8
-_LEAST_LATTICE = 6
 
 
 class Setup(NamedTuple):
@@ -122,28 +121,6 @@ def _axis(ports: int, *arrays: Numbers) -> AxisPlan:
     return AxisPlan(boxes, of_box, heated=max(of_box[:ports]) + 1)
 
 
-def _with_lattice(axis: AxisPlan, spans: Spans) -> AxisPlan:
-    """Find the first heated intervals that have one size and repeat evenly, in every design."""
-    boxes = list(axis.boxes[: axis.heated])
-    center, size = np.broadcast_arrays(spans.center[:, boxes], spans.size[:, boxes])
-    slack = 1e-14 * np.abs(center).max()  # rounding, and far less than a derivative's nudge
-
-    def run(within: int) -> int:
-        """Count the leading groups of `within` intervals that are even copies of the first."""
-        groups = len(boxes) // within
-        places, sizes = (
-            a[:, : groups * within].reshape(len(a), groups, within) for a in (center, size)
-        )
-        step = places[:, -1 if groups == 1 else 1, :1] - places[:, 0, :1]
-        steps = np.abs(np.diff(places, axis=1) - step[:, None]) <= slack
-        alike = (steps & (sizes[:, 1:] == size[:, :1, None])).all((0, 2))
-        return 1 + int(np.append(alike, False).argmin())
-
-    within = run(1)
-    cells = run(within)
-    return replace(axis, lattice=(cells, within)) if cells * within >= _LEAST_LATTICE else axis
-
-
 def _padded(cuts: Sequence[Sequence[int]]) -> tuple[tuple[int, ...], ...]:
     """Repeat edges until every interval has as many. A needless cut costs only time."""
     most = max(len(own) for own in cuts)
@@ -193,7 +170,6 @@ def make_setup(layout: Layout, resolution: Resolution, shortest: float) -> Setup
     walls = stand_in_walls(design)
     design = within_walls(design, walls)
     x, y, z = (_axis(ports, *part[:2]) for part in (design.x, design.y, design.levels))
-    x, y = _with_lattice(x, design.x), _with_lattice(y, design.y)
     if len(z.boxes) > limits.DEPTHS:
         raise InputError(
             f"Sources and probes lie at {len(z.boxes)} depths. The limit is {limits.DEPTHS}."
@@ -242,12 +218,18 @@ def make_setup(layout: Layout, resolution: Resolution, shortest: float) -> Setup
         spacing = _snap(min(meshing.mesh_spacing(design, ports, faces, smallest), extent / 16))
         x = meshing.with_mesh(x, design, design.x, design.y, spacing)
         y = meshing.with_mesh(y, design, design.y, design.x, spacing)
+    needed = _multiple(gaussians.gaussians_needed(resolution, float(length), extent) + 1, 4)
+    widths = length * gaussians.unit_widths(resolution, needed)
+    x, y = (
+        offsets.with_ewald(offsets.with_lattice(axis, spans), spans, widths)
+        for axis, spans in ((x, design.x), (y, design.y))
+    )
     if parts:
         x, y, z = (_in_boxes(axis, parts, count, n) for axis, n in ((x, 0), (y, 1), (z, None)))
     rates = relaxation.rates_needed(resolution.step, min(shortest, fastest), float(slowest))
     plan = Plan(
         resolution=resolution,
-        gaussians=_multiple(gaussians.gaussians_needed(resolution, float(length), extent) + 1, 4),
+        gaussians=needed,
         rates=_multiple(rates, 4),
         ports=ports,
         x=x,

@@ -1,12 +1,15 @@
 """Rows and columns of cells, lattices, and matrices in blocks."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
 
 import explorer
-from explorer.solve import planning
+from explorer.solve import offsets
 from explorer.solve.families import families
+from kernels.layout_side import layout_side
 from tests.cases import HEMT, hbt_row
 
 CELLS = {
@@ -54,10 +57,37 @@ def test_a_lattice_gives_what_single_pairs_give(monkeypatch):
     assert next(families(study, {})).setup.plan.x.lattice == (2, 3)
     assert next(families(study, {"fingers.pitch[0]": [1e-5, 2e-5]})).setup.plan.x.lattice[0] == 0
     regular = explorer.solve_study(study)
-    monkeypatch.setattr(planning, "_LEAST_LATTICE", 99)
+    monkeypatch.setattr(offsets, "_LEAST_LATTICE", 99)
     plain = explorer.solve_study(study)
     for key in ("z_th", "z_imag", "port_peak_rise", "probe_rise"):
         np.testing.assert_allclose(getattr(regular, key), getattr(plain, key), 1e-9, 1e-8)
+
+
+def test_near_and_far_sums_give_what_single_pairs_give():
+    pitches = [f"{pitch:.2f} um" for pitch in np.random.default_rng(0).uniform(6, 18, 59)]
+    changes = {"fingers.pitch": pitches, "fingers.center.x": "-150 um"}
+    changes["sources.wall"] = {"center": ["507 um", "0 um"], "size": ["6 um", "9 um"]}
+    changes["probes.point"] = {"center": ["-510 um", "0 um"]}
+    changes["probes.area"] = {"center": ["3 um", "30 um"], "size": ["25 um", "5 um"]}
+    family = next(families(hbt_row(60, changes), {}))
+    (plan, scales, _), spans = family.setup, family.lay_out({})[0].design.x
+    assert plan.x.ewald
+
+    def factors(axis):
+        def both(center):
+            side = layout_side(plan, axis, scales, spans._replace(center=center))
+            return side.pairs[: 63 * 61], side.samples.factor[..., 0]
+
+        return jax.jit(lambda center: jax.jvp(both, (center,), (np.cos(1e6 * spans.center),)))
+
+    split = factors(plan.x)
+    found, expected = split(spans.center), factors(replace(plan.x, ewald=None))(spans.center)
+    for own, exact, error in zip(found, expected, (1e-8, 1e-6), strict=True):
+        for a, b in zip(own, exact, strict=True):
+            # Each Gaussian is judged by its own size, and a slope by no less than a flat one's.
+            scale = np.abs(b).reshape(-1, b.shape[-1]).max(0) + 1 / spans.extent
+            assert (np.abs(a - b).reshape(-1, b.shape[-1]).max(0) < error * scale).all()
+    assert np.isnan(split(spans.center / 10)[0][0]).any()  # denser than the plan allows
 
 
 def test_counts_of_cells_can_be_swept_and_pitches_differentiated(tmp_path):
