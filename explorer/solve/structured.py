@@ -133,19 +133,26 @@ class OnMesh:
         arguments = poles, design.laws, design.pulse, outcome.steady, self.family.grid.times, hot
         return outcome._replace(transient=programs.run(_from_poles, (), *arguments))
 
-    def evaluate(self, design: Design) -> pipeline.Outcome:
-        """Return the results of one design: NaN if it is impossible, which its faults explain."""
-        family, design = self.family, faults.one_design(design, (0,) * self.rank)
-        split = family.sample._replace(design=design).in_parts()
-        if why_impossible(split.design, faults.names_of(family.study, split)):
-            found = readings.blank(design, self.wanted)
-        else:
-            model = family.model(design, family.grid is not None)
-            with one_thread():
-                found = Reader(model).read(design, self.wanted)
+    def _on_axes(self, design: Design, found: Readings) -> pipeline.Outcome:
         with np.errstate(invalid="ignore"):
             outcome = self.complete(design, found)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[(None,) * self.rank], outcome)
+
+    def blank(self, design: Design) -> pipeline.Outcome:
+        """Return NaN for a design that has no results."""
+        design = faults.one_design(design, (0,) * self.rank)
+        return self._on_axes(design, readings.blank(design, self.wanted))
+
+    def evaluate(self, design: Design) -> pipeline.Outcome:
+        """Return the results of one design: NaN if it is impossible, which its faults explain."""
+        family, one = self.family, faults.one_design(design, (0,) * self.rank)
+        split = family.sample._replace(design=one).in_parts()
+        if why_impossible(split.design, faults.names_of(family.study, split)):
+            return self.blank(design)
+        model = family.model(one, family.grid is not None)
+        with one_thread():
+            found = Reader(model).read(one, self.wanted)
+        return self._on_axes(one, found)
 
     def fields(self, design: Design, grids: Sequence[Points], time: Numbers) -> list[Numbers]:
         """Return the rise (depth, x, y) on each grid, steady or at a time."""

@@ -32,13 +32,15 @@ def chunk_shape(family: Family, designs: Designs, budget: int, lanes: int = 1) -
     """Return the largest block within the budget, filled from the last axis for long writes."""
     if not isinstance(family, FlatFamily):  # one design takes long enough to be a chunk
         return (1,) * len(designs.shape)
-    plan = family.setup.plan
-    room = np.maximum(budget // np.array(family.memory()), 1)  # distinct inputs of each stage
+    plan, sizes, stages = family.setup.plan, np.array(family.memory()), _moved(family, designs)
+    if designs.scattered:  # every design passes through all of its stages, which share the cache
+        sizes[0] = sizes @ stages[0]
+    room = np.maximum(budget // sizes, 1)  # distinct inputs of each stage
     room[0] = min(room[0], math.ceil(designs.count / lanes))
     if mesh := plan.x.mesh * plan.y.mesh:
         room[0] = min(room[0], max(1, _MESH_POINTS // mesh))
     shape = []
-    for points, moved in zip(designs.shape[::-1], _moved(family, designs)[::-1], strict=True):
+    for points, moved in zip(designs.shape[::-1], stages[::-1], strict=True):
         shape.append(math.ceil(points / math.ceil(points / room[moved].min())))
         room[moved] //= shape[-1]
     return tuple(reversed(shape))

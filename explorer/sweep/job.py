@@ -10,13 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import explorer
 import kernels
-from explorer.errors import InputError
+from explorer.errors import InputError, SolveError
 from explorer.solve.families import families
 from explorer.solve.family import Family, Solver
+from explorer.solve.faults import Fault
 from explorer.solve.flat import FlatFamily
+from explorer.solve.structured import OnMesh
 from explorer.solve.values import Numbers
 from explorer.study.model import Study
 from explorer.study.reader import parse_study
@@ -93,6 +96,14 @@ def solve_block(
         _local.prepared = family, family.solver(len(shape)).remembering(room // 4)
         _local.key = job, len(shape)
     prepared: tuple[Family, Solver] = _local.prepared
-    layout, faults = prepared[0].lay_out(varied, len(shape))
-    outcome = jax.device_get(prepared[1].evaluate(layout.design))
-    return to_records(prepared[0].study, Chunk(shape, varied, layout, faults, outcome), job.store)
+    (family, solver), rank = prepared, len(shape)
+    layout, faults = family.lay_out(varied, rank)
+    try:
+        outcome = jax.device_get(solver.evaluate(layout.design))
+    except (InputError, SolveError) as error:
+        if not isinstance(solver, OnMesh):
+            raise
+        # This design is past the limits of its own mesh, which says nothing of the others.
+        outcome, reason = solver.blank(layout.design), str(error)
+        faults = [*faults, Fault(np.ones((1,) * (rank + 1), bool), lambda *_: reason)]
+    return to_records(family.study, Chunk(shape, varied, layout, faults, outcome), job.store)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import explorer
+from explorer.structure import refinement
 from tests.cases import HEMT, REFERENCE, reference
 
 SHUNT = explorer.examples()["hbt-mesa-shunt"]
@@ -72,6 +73,17 @@ def test_a_design_without_a_sink_is_marked_and_the_sweep_goes_on(tmp_path):
     study = reference("structure-via", {"sweep.bottom.h": ["0 W/m2K", "1e5 W/m2K"]})[0]
     reasons = explorer.run_sweep(study, tmp_path / "a.h5", store="metrics").read("reason")
     assert ["no heat leaves" in reason for reason in reasons] == [True, False]
+
+
+def test_a_design_past_the_limits_is_marked_and_the_sweep_goes_on(tmp_path, monkeypatch):
+    def too_large(mesh, fields):
+        return "It is too large." * bool(mesh.design.stack.r_bottom < 2e-5 and fields > 1)
+
+    monkeypatch.setattr(refinement, "_too_large", too_large)
+    changes = {"sweep.bottom.h": ["1e5 W/m2K", "1e4 W/m2K"], "analysis.tolerance": 0.05}
+    sweep = explorer.run_sweep(reference("structure-via", changes)[0], tmp_path / "a.h5")
+    assert list(sweep.read("reason")) == ["It is too large.", ""]
+    assert np.isnan(sweep.read("peak_rise")).tolist() == [True, False]
 
 
 def test_networks_and_models_reproduce_a_structure(zth):
