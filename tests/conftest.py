@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -12,9 +13,14 @@ from explorer.cli.common import start_jax
 
 os.environ.setdefault("ZTH_CACHE_DIR", str(Path(__file__).parent.parent / ".kernel_cache"))
 # Compilation dominates the tests. test_installed.py runs with XLA's own settings.
-os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+os.environ["XLA_FLAGS"] = (
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, whose idle threads would spin
 jax.config.update("jax_numpy_rank_promotion", "raise")
 start_jax()
+gc.set_threshold(50_000, 20)  # tracing makes millions of objects, and JAX's caches keep them
 _START = Path.cwd()
 
 
@@ -43,6 +49,12 @@ def zth(capsys, tmp_path, monkeypatch):
     return run
 
 
+@pytest.fixture
+def optimised(monkeypatch):
+    """Compile as the product does, for a test in which running outweighs compiling."""
+    monkeypatch.setenv("XLA_FLAGS", "")
+
+
 @pytest.fixture(scope="session")
 def program():
     """Find a system program. Only outside CI may its tests be skipped."""
@@ -66,21 +78,27 @@ def field_data():
     return _START / folder
 
 
-@pytest.fixture
-def page(program):
-    """A browser tab that fails the test on a console error or an outside request."""
+@pytest.fixture(scope="module")
+def browser(program):
     from playwright.sync_api import sync_playwright
 
     flags = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
     path = program("chromium", "chromium-browser", "google-chrome")
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=path, args=flags)
-        tab = browser.new_context(viewport={"width": 1366, "height": 768}).new_page()
-        problems = []
-        local = ("file:", "data:", "blob:", "http://127.0.0.1:")
-        tab.on("console", lambda note: note.type == "error" and problems.append(note.text))
-        tab.on("pageerror", lambda error: problems.append(str(error)))
-        tab.on("request", lambda call: call.url.startswith(local) or problems.append(call.url))
-        yield tab
-        browser.close()
+        running = playwright.chromium.launch(executable_path=path, args=flags)
+        yield running
+        running.close()
+
+
+@pytest.fixture
+def page(browser):
+    """A browser tab that fails the test on a console error or an outside request."""
+    tab = browser.new_context(viewport={"width": 1366, "height": 768}).new_page()
+    problems = []
+    local = ("file:", "data:", "blob:", "http://127.0.0.1:")
+    tab.on("console", lambda note: note.type == "error" and problems.append(note.text))
+    tab.on("pageerror", lambda error: problems.append(str(error)))
+    tab.on("request", lambda call: call.url.startswith(local) or problems.append(call.url))
+    yield tab
+    tab.context.close()
     assert not problems

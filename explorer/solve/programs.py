@@ -6,6 +6,7 @@ which costs seconds. An exported program skips both.
 
 import contextlib
 import hashlib
+import os
 import threading
 from collections.abc import Callable
 from functools import cache, partial
@@ -73,8 +74,12 @@ def _export(path: Path, function: Any, *arguments: Any) -> jax.export.Exported:
 
 
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Jit an outermost function for a short compilation rather than for the last bit of speed."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    """Jit an outermost function for a short compilation rather than for the last bit of speed.
+
+    What XLA_FLAGS sets is left alone.
+    """
+    quick = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    options = {key: own for key, own in quick.items() if key not in os.getenv("XLA_FLAGS", "")}
     return jax.jit(function, compiler_options=options if jax.default_backend() == "cpu" else None)
 
 

@@ -1,9 +1,12 @@
+from unittest.mock import patch
+
 import h5py
 import jax
 import numpy as np
 import pytest
 
 import explorer
+from explorer.macromodel import validation
 from explorer.macromodel.sampler import make_sampler
 from explorer.macromodel.validation import errors
 from tests.cases import FORMATS, HEMT
@@ -18,7 +21,10 @@ STUDY = explorer.load_study(HEMT, RANGES)
 
 @pytest.fixture(scope="module")
 def model():
-    return explorer.build_macromodel(STUDY)
+    # Its thousands of validation points are slow without optimisation.
+    steps = jax.jit(validation._steps, compiler_options={"xla_backend_optimization_level": 1})
+    with patch.object(validation, "_steps", steps):
+        return explorer.build_macromodel(STUDY)
 
 
 @pytest.fixture(scope="module")

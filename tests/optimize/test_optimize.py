@@ -18,7 +18,7 @@ def pitches(study):
     return np.array(study.values["fingers.pitch"])
 
 
-def test_the_reference_case(zth, page, tmp_path):
+def test_the_reference_case(optimised, zth, page, tmp_path):
     (tmp_path / "in.toml").write_text(FET.read_text().replace('"20 um"', '"0.02mm"  # mine'))
     found = zth("optimize", "in.toml", "-o", "best.toml", "--history", "h.h5", "--json").json
     assert found["initial"] == pytest.approx(84.15, abs=0.005)
@@ -37,7 +37,7 @@ def test_the_reference_case(zth, page, tmp_path):
     page.wait_for_function("document.querySelectorAll('.js-plotly-plot').length == 5")
 
 
-def test_widths_gaps_and_a_free_source_agree_with_slsqp():
+def test_widths_gaps_and_a_free_source_agree_with_slsqp(optimised):
     source = {
         "name": "r",
         "center": ["0 um", "70 um"],
@@ -97,7 +97,9 @@ def test_the_least_span_under_a_temperature_limit_on_a_grid_with_k_of_t():
 
 def test_an_unreachable_temperature_is_named():
     with pytest.raises(explorer.SolveError, match="peak_rise <= 50 K by"):
-        explorer.optimize_layout(SMALL.with_values({"optimize.limits.peak_rise.max": "50 K"}))
+        explorer.optimize_layout(
+            SMALL.with_values({"optimize.limits.peak_rise.max": "50 K", "optimize.starts": 1})
+        )
 
 
 def test_gradients_of_every_objective_match_finite_differences():
