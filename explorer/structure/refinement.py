@@ -84,7 +84,7 @@ def solve(design: Any, shares: Numbers, tolerance: float, rate: float, dynamic: 
     unless only these miss the tolerance.
     """
     pair: list[tuple[Level, Model]] = []
-    error = np.inf
+    error, reduced = np.inf, dict[Level, Model]()
     meshes = _meshes(design, len(shares), rate, dynamic)
     following = next(meshes, None)
     while following:
@@ -98,7 +98,10 @@ def solve(design: Any, shares: Numbers, tolerance: float, rate: float, dynamic: 
             continue
         model = pair[1][1]
         if dynamic:
-            coarse, model = (_dynamic(own, level, rate) for level, own in pair)
+            reduced = {
+                level: reduced.get(level) or _dynamic(own, level, rate) for level, own in pair
+            }
+            coarse, model = reduced.values()
             error = max(error, _LEFT * _dynamic_change(coarse, model, rate))
         if error <= tolerance:
             return replace(model, error=error)

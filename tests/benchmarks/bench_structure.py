@@ -1,4 +1,4 @@
-"""Time and error of structures: the references, and other proportions against a finer mesh."""
+"""Time and error of structures: the references, and others against a finer mesh and volumes."""
 
 import resource
 import time
@@ -9,6 +9,7 @@ import numpy as np
 import explorer
 from explorer.study import limits
 from tests.benchmarks.timing import show
+from tests.benchmarks.volumes import extrapolated
 from tests.cases import REFERENCE, reference
 from tests.structure.proportions import cases
 
@@ -37,3 +38,9 @@ def run(folder):
         measure(path.stem, *reference(path.stem))
     for name, study in cases().items():
         measure(name, study)
+    for name, study in cases().items():
+        (theirs, step), ours = extrapolated(study), explorer.solve_study(study, dynamic=False).r_th
+        difference = np.abs(ours - theirs).max() / theirs.max()
+        show(
+            f"{name}: R_TH", f"{difference:.2%} from finite volumes, whose meshes differ {step:.1%}"
+        )

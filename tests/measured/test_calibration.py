@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import explorer
-from tests.cases import HEMT
+from tests.cases import HEMT, reference
 from tests.measured.curves import table
 
 TIMES = {"analysis.times": {"from": "1 ns", "to": "10 ms", "points": 100}}
@@ -30,6 +30,19 @@ def test_an_interface_and_a_conductivity_are_recovered(zth, tmp_path):
         assert calibrated.value(path) == pytest.approx(run.json["values"][path], rel=1e-7)
     assert run.json["notes"] == []
     assert "99% interval" in (tmp_path / "b.html").read_text()
+
+
+def test_a_structure_is_calibrated(zth, tmp_path):
+    changes = {"analysis.tolerance": 0.05, "blocks.via1": None, "bottom.h": "3e5 W/m2K"}
+    study = reference("structure-via", TIMES | changes)[0]
+    solution = explorer.solve_study(study)
+    z = solution.z_th[:, 0, 0]
+    z = z + 0.002 * z[-1] * np.random.default_rng(0).normal(size=len(z))
+    (tmp_path / "a.csv").write_text(table("t (s),Z (K/W)", solution.times, z))
+    (tmp_path / "a.toml").write_text(study.with_values({"bottom.h": "5e5 W/m2K"}).text)
+    options = "--vary", "bottom.h", "--port", solution.ports[0], "--json"
+    low, high = zth("calibrate", "a.toml", "a.csv", *options).json["intervals"]["bottom.h"]
+    assert low < 3e5 < high < 1.1 * low
 
 
 def test_it_says_what_it_cannot_separate_and_takes_several_curves(zth, tmp_path):
