@@ -59,27 +59,23 @@ def _members(axis: AxisPlan) -> NDArray[np.float64]:
     return np.array([np.bincount(row, minlength=axis.heated) for row in axis.rows], float).T
 
 
-def _summed_at(
-    source: tuple[Array, Array], extent: Array, widths: Array, member: Any, point: Array
-) -> Array:
-    return (member.T @ heat_kernel.at_points(point[None], source, extent, widths)).T
-
-
 def _row_factor(
     plan: Plan, axis: AxisPlan, scales: Scales, spans: Spans, points: Array, first: int = 0
 ) -> Array:
     """Sum the kernel at some points over each row's sources, from the interval `first` on."""
     center, size = (values[first : axis.heated] for values in _distinct(axis, spans))
     widths, member = gaussians.widths(plan, scales.length), _members(axis)[first:]
+
+    def over_all(point: Array) -> Array:
+        kernel = heat_kernel.at_points(point[None], (center, size), spans.extent, widths)
+        return jnp.matmul(member.T, kernel).T
+
     if split := axis.ewald:
         sources = ewald.prepare(split, (center, size), jnp.zeros(()), spans.extent, widths)
-        at_point, work = partial(ewald.summed_at, split, sources, jnp.asarray(member)), split.window
+        over_near = partial(ewald.summed_at, split, sources, jnp.asarray(member))
+        factor = in_batches(over_near, points.ravel(), len(widths) * split.window)
     else:
-        at_point, work = (
-            partial(_summed_at, (center, size), spans.extent, widths, member),
-            len(size),
-        )
-    factor = in_batches(at_point, points.ravel(), len(widths) * work)
+        factor = in_batches(over_all, points.ravel(), len(widths) * len(size))
     return factor.reshape(*points.shape, *factor.shape[1:])
 
 

@@ -56,7 +56,8 @@ def with_ewald(axis: AxisPlan, spans: Spans, widths: Numbers) -> AxisPlan:
             # Both sides of an observer, and the images in a wall, each hold at most one crowd.
             window = 8 * math.ceil(3 * _crowd(ordered, reach + spans.size.max()) / 8)
             cost = narrow * window + modes * (1 + _PER_MODE * len(widths) * axis.heated)
-            options += [(cost, narrow, window, modes)] * (window < 2 * axis.heated)
+            if window < 2 * axis.heated:
+                options.append((cost, narrow, window, modes))
     if not options or min(options)[0] > len(widths) * irregular:
         return axis
     return replace(axis, lattice=(0, 1), ewald=Ewald(*min(options)[1:]))

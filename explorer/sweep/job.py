@@ -16,7 +16,7 @@ import explorer
 import kernels
 from explorer.errors import InputError, SolveError
 from explorer.solve.families import families
-from explorer.solve.family import Family, Solver
+from explorer.solve.family import Family
 from explorer.solve.faults import Fault
 from explorer.solve.flat import FlatFamily
 from explorer.solve.structured import OnMesh
@@ -95,8 +95,7 @@ def solve_block(
         family = replace(job.family)  # a structure's family holds a model, which is not shared
         _local.prepared = family, family.solver(len(shape)).remembering(room // 4)
         _local.key = job, len(shape)
-    prepared: tuple[Family, Solver] = _local.prepared
-    (family, solver), rank = prepared, len(shape)
+    (family, solver), rank = _local.prepared, len(shape)
     layout, faults = family.lay_out(varied, rank)
     try:
         outcome = jax.device_get(solver.evaluate(layout.design))
