@@ -18,6 +18,9 @@ from .errors import SolveError as SolveError
 from .errors import ZthError as ZthError
 from .export.run import export_network as export_network
 from .export.run import fit_network as fit_network
+from .geometry.drawing import Drawing as Drawing
+from .geometry.drawing import draw as draw
+from .io.open import open_file as open_file
 from .layout.importing import ImportedLayout as ImportedLayout
 from .layout.importing import import_layout as import_layout
 from .layout.reading import list_layout as list_layout
@@ -39,7 +42,6 @@ from .measured.simulated import simulated_curve as simulated_curve
 from .measured.spectrum import StructureFunction as StructureFunction
 from .measured.spectrum import structure_function as structure_function
 from .measured.store import save_fit as save_fit
-from .opening import open_file as open_file
 from .optimize.front import Front as Front
 from .optimize.front import pareto_front as pareto_front
 from .optimize.result import Optimum as Optimum
@@ -48,13 +50,11 @@ from .optimize.result import save_optimum as save_optimum
 from .optimize.run import optimize_layout as optimize_layout
 from .optimize.sensitivity import Sensitivity as Sensitivity
 from .optimize.sensitivity import sensitivities as sensitivities
-from .solve.drawing import Drawing as Drawing
-from .solve.drawing import draw as draw
+from .solve.api import solve_study as solve_study
 from .solve.fields import Field as Field
 from .solve.fields import temperature_field as temperature_field
 from .solve.live import LiveStudy as LiveStudy
 from .solve.live import View as View
-from .solve.single import solve_study as solve_study
 from .solve.solution import Solution as Solution
 from .study.examples import examples as examples
 from .study.goal import goal_of as goal_of

@@ -23,7 +23,7 @@ class Stack(NamedTuple):
     r_bottom: Array  # () m^2 K/W; 0 is isothermal
 
 
-class Laws(NamedTuple):
+class ConductivityLaws(NamedTuple):
     """The shape of each layer's k(T): a power law, or a piecewise linear table."""
 
     ambient: Array  # () K
@@ -34,7 +34,7 @@ class Laws(NamedTuple):
     limit: Array  # (layer,) K, the highest temperature at which the law holds
 
 
-class Spans(NamedTuple):
+class Intervals(NamedTuple):
     """The boxes' intervals along one lateral axis. The die runs from -extent/2 to extent/2."""
 
     center: Array  # (box,) m
@@ -72,10 +72,10 @@ class Design(NamedTuple):
     """Everything that sets the temperatures of one design."""
 
     stack: Stack
-    laws: Laws
+    laws: ConductivityLaws
     levels: Levels
-    x: Spans
-    y: Spans
+    x: Intervals
+    y: Intervals
     power: Array  # (port,) W
     pulse: Pulse | None = None
     structure: Structure | None = None  # with one, `laws` has an entry for each region

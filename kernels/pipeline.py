@@ -17,11 +17,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kernels import impedance, stack_side, temperature, transient
-from kernels.design import Laws, Levels, Plan, Pulse, Scales, Spans, Stack
-from kernels.layout_side import LayoutSide, layout_side
-from kernels.spectrum import Spectrum, each_matrix
-from kernels.transient import Transient
+from kernels.design import ConductivityLaws, Intervals, Levels, Plan, Pulse, Scales, Stack
+from kernels.dynamics import transient
+from kernels.dynamics.port_model import PortModel, each_matrix
+from kernels.dynamics.transient import Transient
+from kernels.lateral.factors import LayoutSide, layout_side
+from kernels.stack import weights as stack_side
+from kernels.steady import impedance, temperature
 
 T = TypeVar("T")
 
@@ -43,7 +45,7 @@ class StackStage(NamedTuple):
 class Outcome(NamedTuple):
     """The results of one design."""
 
-    steady: temperature.Steady
+    steady: temperature.SteadyState
     response: impedance.Response | None
     transient: Transient | None = None
 
@@ -94,7 +96,7 @@ def stack_stage(
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def layout_stage(plan: Plan, rank: int, axis: str, scales: Scales, spans: Spans) -> LayoutSide:
+def layout_stage(plan: Plan, rank: int, axis: str, scales: Scales, spans: Intervals) -> LayoutSide:
     """Compute the factors along the axis "x" or "y"."""
     own = getattr(plan, axis)
     return _over_designs(partial(layout_side, plan, own, scales), rank, spans, in_turn=own.mesh > 0)
@@ -106,12 +108,14 @@ def combine(
     rank: int,
     scales: Scales,
     sides: tuple[StackStage, LayoutSide, LayoutSide],
-    laws: Laws,
+    laws: ConductivityLaws,
     power: Array,
 ) -> Outcome:
     """Multiply the sides together."""
 
-    def one(z: StackStage, x: LayoutSide, y: LayoutSide, laws: Laws, power: Array) -> Outcome:
+    def one(
+        z: StackStage, x: LayoutSide, y: LayoutSide, laws: ConductivityLaws, power: Array
+    ) -> Outcome:
         steady = temperature.steady_state(plan, scales, laws, z.steady, x, y, power)
         if z.dynamic is None:
             return Outcome(steady, None)
@@ -141,7 +145,7 @@ def combine_transient(
 @partial(jax.jit, static_argnums=0)
 def port_spectrum(
     plan: Plan, scales: Scales, stack: Stack, levels: Levels, fx: Array, fy: Array
-) -> Spectrum:
+) -> PortModel:
     """Return one design's poles and resistance shares."""
     weights = transient.transient_side(plan, scales, stack, levels, None).spectrum
     return each_matrix(weights, lambda own: impedance.matrices(plan, own, fx, fy))

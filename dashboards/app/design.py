@@ -11,7 +11,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 import explorer
-from dashboards.design_report import live
+from dashboards.reports.design import live
 
 MOST_PORTS = 512
 _LINK_BYTES = 2**23
@@ -22,7 +22,7 @@ _SIZE = {"size.x": "Size in x", "size.y": "Size in y"}
 _PLACE = {"depth": "Depth", "height": "Heated height"}
 
 
-class Design(TypedDict):
+class PanelState(TypedDict):
     """What a tab stores and a link holds."""
 
     text: str
@@ -149,7 +149,7 @@ def live_study(text: str, pulsed: bool = False) -> explorer.LiveStudy:
     return live(study.with_values(changes), ranges)
 
 
-def values_of(design: Design) -> dict[str, Any]:
+def values_of(design: PanelState) -> dict[str, Any]:
     """Return the edits as `solve_study` takes them."""
     return {
         path: [part.strip() for part in text.strip()[1:-1].split(",")]
@@ -159,17 +159,17 @@ def values_of(design: Design) -> dict[str, Any]:
     }
 
 
-def solution_of(design: Design) -> explorer.Solution:
+def solution_of(design: PanelState) -> explorer.Solution:
     """Solve the design on its live plan, without maps."""
     return live_study(design["text"]).view(values_of(design), maps=False).solution
 
 
-def study_of(design: Design) -> explorer.Study:
+def study_of(design: PanelState) -> explorer.Study:
     """Return the design as a study of its own. Its [sweep] stays."""
     return restructured(design, {})
 
 
-def restructured(design: Design, changes: dict[str, object]) -> explorer.Study:
+def restructured(design: PanelState, changes: dict[str, object]) -> explorer.Study:
     """Apply the edits and some changes of structure, dropping the tables that they outdate."""
     study = base_study(design["text"])
     changes = {**design["edits"], **changes}
@@ -182,23 +182,23 @@ def restructured(design: Design, changes: dict[str, object]) -> explorer.Study:
         return study.with_values(dict.fromkeys(_PLANS) | changes)
 
 
-def from_study(study: explorer.Study) -> Design:
+def from_study(study: explorer.Study) -> PanelState:
     """Start a design from a study, which must be possible."""
     explorer.draw(base_study(study.text))
     return {"text": study.text, "edits": {}}
 
 
-def to_link(design: Design) -> str:
+def to_link(design: PanelState) -> str:
     """Pack a design into a URL fragment, which a browser sends to no one."""
     return "#" + base64.urlsafe_b64encode(zlib.compress(json.dumps(design).encode())).decode()
 
 
-def from_link(fragment: str) -> Design:
+def from_link(fragment: str) -> PanelState:
     """Undo `to_link`."""
     try:
         packed = base64.urlsafe_b64decode(fragment.removeprefix("#"))
         found = json.loads(zlib.decompressobj().decompress(packed, _LINK_BYTES))
-        design: Design = {"text": found["text"], "edits": dict(found["edits"])}
+        design: PanelState = {"text": found["text"], "edits": dict(found["edits"])}
         if all(isinstance(text, str) for text in (design["text"], *design["edits"].values())):
             return design
     except (binascii.Error, zlib.error, ValueError, KeyError, TypeError):

@@ -9,10 +9,10 @@ from dash.development.base_component import Component
 import explorer
 from dashboards.app import design as designs
 from dashboards.app import parts
-from dashboards.app.design import Design
+from dashboards.app.design import PanelState
 from dashboards.app.jobs import UPLOAD_BYTES, Jobs, uploaded
 from dashboards.charts import style
-from dashboards.report import Subject, render
+from dashboards.reports.render import Subject, render
 
 _DOWNLOADS = {
     "study": "study.toml",
@@ -38,7 +38,7 @@ def layout() -> list[Component]:
     ]
 
 
-def design_of(subject: Subject) -> Design:
+def design_of(subject: Subject) -> PanelState:
     """Return the design to show beside a study, a sweep or a macromodel."""
     if isinstance(subject, explorer.CurveModel):
         raise explorer.InputError("A model of curves has no design to show. Use zth report.")

@@ -7,20 +7,15 @@ from dash.development.base_component import Component
 
 import explorer
 from dashboards.app import design as designs
-from dashboards.app import (
-    design_view,
-    exchange,
-    measured_view,
-    model_view,
-    optimise_view,
-    panel,
-    parts,
-    ranges,
-    sweep_view,
-)
-from dashboards.app.design import Design
+from dashboards.app import exchange, panel, parts, ranges
+from dashboards.app.design import PanelState
 from dashboards.app.jobs import Jobs
-from dashboards.report import Subject
+from dashboards.app.views import design as design_view
+from dashboards.app.views import measured as measured_view
+from dashboards.app.views import model as model_view
+from dashboards.app.views import optimise as optimise_view
+from dashboards.app.views import sweep as sweep_view
+from dashboards.reports.render import Subject
 
 _VIEWS = {
     "design": ("Design", design_view.design_layout),
@@ -80,7 +75,7 @@ def _on_error(error: Exception) -> None:
     parts.notify(str(error))
 
 
-def create_app(subject: Subject, jobs: Jobs) -> tuple[Dash, Design]:
+def create_app(subject: Subject, jobs: Jobs) -> tuple[Dash, PanelState]:
     """Return the app, and the design that a new tab opens with."""
     first, view = exchange.design_of(subject), exchange.VIEWS.get(type(subject), "design")
     app = Dash(
@@ -105,7 +100,7 @@ def create_app(subject: Subject, jobs: Jobs) -> tuple[Dash, Design]:
         return design
 
     @app.callback(Output("title", "children"), Input("opened", "data"), prevent_initial_call=True)
-    def name(design: Design) -> list[Any]:
+    def name(design: PanelState) -> list[Any]:
         study = designs.base_study(design["text"])
         return [study.name, *(html.Small(note, className="problem") for note in study.notes)]
 

@@ -22,7 +22,7 @@ from dash.development.base_component import Component
 import explorer
 from dashboards.app import design as designs
 from dashboards.app import parts
-from dashboards.app.design import Control, Design
+from dashboards.app.design import Control, PanelState
 
 _TITLES = {"fingers": "Fingers", "power": "Power", "die": "Die and cooling"}
 _STRUCTURAL = "fingers.count"
@@ -88,7 +88,7 @@ def _group(study: explorer.Study, kind: str, name: str, rows: list[Component]) -
     return html.Details([html.Summary(title), *rows], open=kind in ("fingers", "power", "layer"))
 
 
-def contents(design: Design) -> list[Component]:
+def contents(design: PanelState) -> list[Component]:
     """Return the panel's controls for a design."""
     study, groups = designs.base_study(design["text"]), []
     edited = designs.study_of(design) if design["edits"] else study
@@ -135,7 +135,7 @@ def wire(app: Dash) -> None:
         )
 
     @app.callback(Output("panel", "children"), Input("opened", "data"), prevent_initial_call=True)
-    def render(design: Design) -> list[Component]:
+    def render(design: PanelState) -> list[Component]:
         return contents(design)
 
     @app.callback(

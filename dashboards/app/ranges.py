@@ -9,7 +9,7 @@ from dash.development.base_component import Component
 import explorer
 from dashboards.app import design as designs
 from dashboards.app import parts
-from dashboards.app.design import Design
+from dashboards.app.design import PanelState
 
 ROWS = 3
 _PARTS = ("path", "low", "high", "more")
@@ -26,7 +26,7 @@ def layout(table: str) -> Component:
     return html.Div(id=f"{table}-rows", className="ranges")
 
 
-def suggested(design: Design, path: str) -> tuple[str, str]:
+def suggested(design: PanelState, path: str) -> tuple[str, str]:
     """Return a range around a control's value."""
     for control in designs.all_controls(design["text"]):
         if control.path == path and path == "fingers.count":
@@ -40,7 +40,7 @@ def suggested(design: Design, path: str) -> tuple[str, str]:
     return "", ""
 
 
-def fill(table: str, design: Design, given: Sequence[Row], last: str | None) -> list[Component]:
+def fill(table: str, design: PanelState, given: Sequence[Row], last: str | None) -> list[Component]:
     """Return the rows. `last` names a further column: "Points", or "Each" for a tick box."""
     paths = [c.path for c in designs.all_controls(design["text"])]
     rows: list[Component] = []
@@ -66,7 +66,7 @@ def fill(table: str, design: Design, given: Sequence[Row], last: str | None) -> 
     return rows
 
 
-def from_sweep(design: Design) -> list[Row]:
+def from_sweep(design: PanelState) -> list[Row]:
     """Return the numeric axes of the design's [sweep], or else a range of its first control."""
     rows: list[Row] = []
     for axis in designs.base_study(design["text"]).axes:
@@ -76,7 +76,7 @@ def from_sweep(design: Design) -> list[Row]:
     return rows or first_control(design)
 
 
-def first_control(design: Design) -> list[Row]:
+def first_control(design: PanelState) -> list[Row]:
     """Return a range for the first control that has a slider."""
     path = next(c.path for c in designs.all_controls(design["text"]) if c.span)
     return [(path, *suggested(design, path), None)]
@@ -111,5 +111,5 @@ def wire(app: Dash, table: str) -> None:
         State("design", "data"),
         prevent_initial_call=True,
     )
-    def suggest(path: str | None, design: Design | None) -> Any:
+    def suggest(path: str | None, design: PanelState | None) -> Any:
         return suggested(design, path or "") if design else (no_update, no_update)

@@ -14,7 +14,7 @@ import explorer
 from dashboards.app import design as designs
 from dashboards.app.factory import create_app
 from dashboards.app.jobs import UPLOAD_BYTES, Jobs
-from dashboards.report import Subject
+from dashboards.reports.render import Subject
 
 # The browser itself refuses any request to another origin, and any other site's frame.
 _POLICY = (

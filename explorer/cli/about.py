@@ -10,7 +10,7 @@ import explorer
 from explorer.cli.common import AsJson, cache_folder
 from explorer.cli.display import print_facts, print_json, print_table
 from explorer.errors import InputError, shown, suggest
-from explorer.files import write_text
+from explorer.io.files import write_text
 from explorer.version import __version__
 
 

@@ -16,8 +16,8 @@ import explorer
 from explorer.errors import InputError, shown
 
 if TYPE_CHECKING:
+    from explorer.io.open import Stored
     from explorer.macromodel.model import Macromodel
-    from explorer.opening import Stored
     from explorer.study.model import Study
 
     Impedance = Study | Macromodel | explorer.CurveModel | explorer.Fit
@@ -83,7 +83,7 @@ def changes(settings: list[str] | None) -> dict[str, str]:
 def open_study(path: Path, settings: list[str] | None) -> "Study":
     """Read a study, print its warnings, and get ready to solve it."""
     if path.suffix.lower() in (".h5", ".hdf5"):
-        from explorer.hdf5 import kind_of
+        from explorer.io.hdf5 import kind_of
 
         raise InputError(f"{path} holds a {kind_of(path)}, and a study is needed here.")
     study = explorer.load_study(path, changes(settings))
@@ -95,7 +95,7 @@ def open_study(path: Path, settings: list[str] | None) -> "Study":
 
 def open_any(path: Path, settings: list[str] | None) -> "Stored":
     """Read a study with its settings applied, or any of our HDF5 files."""
-    from explorer.hdf5 import kind_of
+    from explorer.io.hdf5 import kind_of
 
     if (kind := kind_of(path)) == "study":
         return open_study(path, settings)
@@ -109,7 +109,7 @@ def open_design(
     path: Path, settings: list[str] | None
 ) -> tuple["Study | Macromodel", dict[str, str]]:
     """Read a study with its settings applied, or a macromodel and the point that they give."""
-    from explorer.hdf5 import kind_of
+    from explorer.io.hdf5 import kind_of
 
     if kind_of(path) == "study":
         return open_study(path, settings), {}
@@ -121,7 +121,7 @@ def open_design(
 
 def open_impedance(path: Path, settings: list[str] | None) -> tuple["Impedance", dict[str, str]]:
     """Do as `open_design`, but also read what was made from curves."""
-    from explorer.hdf5 import kind_of
+    from explorer.io.hdf5 import kind_of
 
     if kind_of(path) not in ("fit", "curve model"):
         return open_design(path, settings)

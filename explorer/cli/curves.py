@@ -147,7 +147,7 @@ def calibrate(
     as_json: AsJson = False,
 ) -> None:
     """Fit values of a study to measured curves, with confidence intervals."""
-    from explorer.files import check_writable, write_text
+    from explorer.io.files import check_writable, write_text
 
     options = reading(locals())
     for target in filter(None, (output, report)):

@@ -20,7 +20,7 @@ def dashboard(
 ) -> None:
     """Explore, optimise and export in a browser."""
     from dashboards.app.server import is_loopback, serve
-    from explorer.opening import Stored
+    from explorer.io.open import Stored
 
     subject: Stored
     if path is None:

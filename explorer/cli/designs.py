@@ -76,7 +76,7 @@ def field(
     """Map the temperature on a cut. Two positions give a line, and three a point."""
     import numpy as np
 
-    from explorer.tables import write_csv
+    from explorer.io.tables import write_csv
 
     study = common.open_study(path, settings)
     cut = explorer.temperature_field(study, x=x, y=y, depth=depth, time=time)

@@ -12,7 +12,7 @@ from explorer.cli import common
 from explorer.cli.common import AsJson, Settings
 from explorer.cli.display import print_facts, print_json
 from explorer.errors import InputError, shown
-from explorer.files import write_text
+from explorer.io.files import write_text
 
 
 def _number(text: str | None, quantity: units.Quantity, key: str) -> float | None:

@@ -13,7 +13,7 @@ from explorer.cli import common
 from explorer.cli.common import AsJson, Output, Settings, StudyFile
 from explorer.cli.display import plain, print_columns, print_facts, print_json, progress_bar
 from explorer.errors import InputError
-from explorer.files import check_writable, write_text
+from explorer.io.files import check_writable, write_text
 
 if TYPE_CHECKING:
     from explorer.optimize.problem import Progress
@@ -89,7 +89,7 @@ def pareto(
     as_json: AsJson = False,
 ) -> None:
     """Trade the objective of [optimize] against span or area."""
-    from explorer.tables import write_csv
+    from explorer.io.tables import write_csv
 
     _check_outputs(path, output, report)
     study = common.open_study(path, settings)

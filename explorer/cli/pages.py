@@ -1,7 +1,7 @@
 """Report files, for the command line and for Python alike."""
 
-from dashboards.report import Outcome, Subject, render
-from explorer.files import PathLike, write_text
+from dashboards.reports.render import Outcome, Subject, render
+from explorer.io.files import PathLike, write_text
 
 
 def write_report(subject: Subject, path: PathLike, result: Outcome | None = None) -> None:

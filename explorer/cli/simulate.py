@@ -13,7 +13,7 @@ from explorer.cli.display import plain, print_facts, print_json, print_table, pr
 from explorer.errors import InputError, shown, suggest
 
 if TYPE_CHECKING:
-    from dashboards.simulation_report import Result
+    from dashboards.reports.simulation import Result
 
 RUNS = ("power", "duty", "steady", "curves", "hogging", "transient", "periodic")
 
@@ -62,7 +62,7 @@ def simulate(
     as_json: AsJson = False,
 ) -> None:
     """Run a power waveform, or a device that heats itself."""
-    from explorer.tables import write_csv
+    from explorer.io.tables import write_csv
 
     if run is not None and run not in RUNS:
         raise InputError(f"--run {shown(run)} is unknown. {suggest(run, RUNS)}")

@@ -9,8 +9,8 @@ from explorer.cli.display import print_columns, print_facts, print_table
 from explorer.units import with_unit
 
 if TYPE_CHECKING:
+    from explorer.geometry.values import Numbers
     from explorer.solve.solution import Solution
-    from explorer.solve.values import Numbers
 
 _WIDEST = 12  # ports whose matrix still fits a terminal
 _ROWS = 8

@@ -11,7 +11,7 @@ from explorer.electrothermal.results import Curves
 from explorer.electrothermal.steady import stable_state
 from explorer.electrothermal.thermal import Thermal
 from explorer.errors import SolveError
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 from explorer.study.device import SUPPLIES
 from explorer.study.model import Study
 

@@ -9,10 +9,10 @@ from jax.tree_util import Partial
 
 from explorer.electrothermal.thermal import Thermal
 from explorer.errors import InputError
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 from explorer.study.device import DRIVES
-from kernels import devices
-from kernels.devices import Dissipation
+from kernels.electrothermal import devices
+from kernels.electrothermal.devices import Dissipation
 
 PowerFunction = Callable[[Numbers, Any], Numbers]
 

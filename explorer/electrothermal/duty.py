@@ -7,7 +7,7 @@ import numpy as np
 
 from explorer.electrothermal.results import DutyCurves
 from explorer.electrothermal.thermal import Thermal
-from explorer.solve.geometry import power_shares
+from explorer.geometry.layout import power_shares
 from explorer.study.model import Study
 
 DUTIES = (0.0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)

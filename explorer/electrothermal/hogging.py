@@ -16,10 +16,10 @@ from explorer.electrothermal.results import Hogging
 from explorer.electrothermal.steady import stable_state
 from explorer.electrothermal.thermal import Thermal
 from explorer.errors import InputError, SolveError
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 from explorer.study.model import Study
-from kernels import feedback
-from kernels.feedback import Loop, State
+from kernels.electrothermal import feedback
+from kernels.electrothermal.feedback import Loop, State
 
 _HOTTEST = 500.0  # K of rise, beyond which no onset is looked for
 _VOLTS = 0.026  # of vbe for each e-fold of current

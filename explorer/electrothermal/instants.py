@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from explorer.errors import InputError
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 from explorer.units import with_unit
 from kernels.design import Pulse
 

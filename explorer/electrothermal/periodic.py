@@ -15,11 +15,11 @@ from explorer.electrothermal.results import Harmonics, Waveform
 from explorer.electrothermal.steady import NEWTON_STEPS
 from explorer.electrothermal.thermal import Thermal
 from explorer.errors import InputError, SolveError
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 from explorer.study.model import Study
-from kernels import feedback
-from kernels.devices import Dissipation
-from kernels.feedback import Loop, Track
+from kernels.electrothermal import feedback
+from kernels.electrothermal.devices import Dissipation
+from kernels.electrothermal.feedback import Loop, Trajectory
 
 _KRYLOV = 12
 _FIRST_PHASES = 16
@@ -92,7 +92,7 @@ def _pulsed(thermal: Thermal, source: Biased) -> Waveform:
     steady = source._replace(bias=transient.repeated(source.bias, 1))
     states = np.ones_like(kept) * _mean_power(thermal, steady, pulse.duty[None])
 
-    def attempt(loop: Loop, level: int) -> tuple[Numbers, Track]:
+    def attempt(loop: Loop, level: int) -> tuple[Numbers, Trajectory]:
         nonlocal states
         times, gate = transient.halved(*base, level)
         series = source._replace(bias=transient.repeated(source.bias, len(times)))
@@ -135,7 +135,7 @@ def _balanced(thermal: Thermal, source: Biased, tones: Numbers) -> Harmonics:
     """Balance a source whose bias is a function from phases (n, tone) to n biases."""
     ports, mean = len(thermal.ports), None
 
-    def attempt(loop: Loop, level: int) -> tuple[Numbers, Track]:
+    def attempt(loop: Loop, level: int) -> tuple[Numbers, Trajectory]:
         nonlocal mean
         count = _FIRST_PHASES * 2**level
         phases = np.indices((count,) * len(tones)) / count

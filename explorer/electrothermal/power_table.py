@@ -4,11 +4,11 @@ import numpy as np
 
 from explorer import units
 from explorer.errors import InputError, shown, suggest
-from explorer.files import PathLike
-from explorer.solve.geometry import build_layout, power_shares
-from explorer.solve.values import Numbers, Values
+from explorer.geometry.layout import build_layout, power_shares
+from explorer.geometry.values import Numbers, Values
+from explorer.io.files import PathLike
+from explorer.io.tables import read_table
 from explorer.study.model import Study
-from explorer.tables import read_table
 
 _WHOLE = ("total", "power", "p")
 

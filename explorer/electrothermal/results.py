@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 from explorer.units import with_unit
 
 Columns = dict[str, Numbers]

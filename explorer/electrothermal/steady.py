@@ -11,13 +11,14 @@ from explorer.electrothermal.device import OUT_OF_RANGE, Biased, PowerFunction, 
 from explorer.electrothermal.results import OperatingPoint
 from explorer.electrothermal.thermal import Thermal
 from explorer.errors import SolveError
-from explorer.solve.family import poisoned
-from explorer.solve.single import Ranges, known_value
+from explorer.geometry.values import Numbers
+from explorer.geometry.varied import known_value
+from explorer.solve.api import Ranges
 from explorer.solve.status import settled
-from explorer.solve.values import Numbers
 from explorer.study.model import Study
-from kernels import feedback
-from kernels.feedback import Loop, State
+from kernels.electrothermal import feedback
+from kernels.electrothermal.feedback import Loop, State
+from kernels.numerics.backend import nan_unless
 
 NEWTON_STEPS = np.asarray(600)
 _CORRECTIONS = 30
@@ -82,7 +83,7 @@ def _traced_point(thermal: Thermal, source: Biased) -> OperatingPoint:
     sound = thermal.sound & settled(steady) & agrees & valid & (gain < 1)
     if (known := known_value(sound)) is not None and not known:
         raise SolveError(_RUNAWAY.format("the design is impossible, or the device runs away"))
-    return poisoned(
+    return nan_unless(
         OperatingPoint(thermal.ports, rise, steady.peak.max(), power, current, gain), sound
     )
 

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from explorer.errors import InputError, SolveError
-from explorer.solve import faults
+from explorer.geometry import checks
+from explorer.geometry.values import Numbers, Values
+from explorer.geometry.varied import resolve
 from explorer.solve.analysis import defaults_for
+from explorer.solve.api import Ranges, traced_choices
 from explorer.solve.families import families
-from explorer.solve.single import Ranges, resolve, traced_choices
 from explorer.solve.status import why_unsettled
-from explorer.solve.values import Numbers, Values
 from explorer.study.model import Study
-from kernels import feedback
-from kernels.feedback import Loop
-from kernels.temperature import Steady
+from kernels.electrothermal import feedback
+from kernels.electrothermal.feedback import Loop
+from kernels.steady.temperature import SteadyState
 
 
 class Thermal:
@@ -46,7 +47,7 @@ class Thermal:
             steady = self.exact(design.power)
             if self.traced or steady.error <= study.tolerance:
                 break
-        self.sound = inside & ~faults.any_fault(found) & (steady.error <= study.tolerance)
+        self.sound = inside & ~checks.any_fault(found) & (steady.error <= study.tolerance)
         self.r_th, self.ports = steady.r_th, self.layout.ports
         self._family = family
         self.nonlinear = poles.shares is not None
@@ -56,7 +57,7 @@ class Thermal:
         """Return the study's times and frequencies, or their defaults."""
         return defaults_for(self.study, self.layout, self._family.slowest)
 
-    def exact(self, power: Numbers) -> Steady:
+    def exact(self, power: Numbers) -> SteadyState:
         """Return the full steady solution."""
         return self._exact(power)
 

@@ -12,11 +12,11 @@ from explorer.electrothermal.results import Waveform
 from explorer.electrothermal.thermal import Thermal
 from explorer.electrothermal.waveform import PERIODS, default_duration
 from explorer.errors import SolveError
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 from explorer.study import limits
 from explorer.study.model import Study
-from kernels import feedback
-from kernels.feedback import Loop, Track
+from kernels.electrothermal import feedback
+from kernels.electrothermal.feedback import Loop, Trajectory
 
 MOST_STEPS = 200_000
 ACCURACY = 1e-3  # between one time grid and the next, twice as fine, of the highest rise
@@ -44,7 +44,7 @@ def bias_at(study: Study, bias: Any, swing: Numbers) -> Any:
 
 def run_steps(
     loop: Loop, source: Biased, states: Numbers, times: Numbers, gate: Numbers
-) -> tuple[Numbers, Track]:
+) -> tuple[Numbers, Trajectory]:
     """March in blocks of one size, so that one compiled program serves every grid."""
     tracks, block = [], _BLOCK - 1
     for start in range(0, len(times), block):
@@ -62,10 +62,12 @@ def run_steps(
         lambda *parts: np.concatenate([part[1:] for part in parts])[: len(times)],
         *(t[:2] for t in tracks),
     )
-    return states, Track(rise, output, np.max([t.overrun for t in tracks], 0), tracks[-1].resolved)
+    return states, Trajectory(
+        rise, output, np.max([t.overrun for t in tracks], 0), tracks[-1].resolved
+    )
 
 
-def check_track(thermal: Thermal, track: Track) -> None:
+def check_track(thermal: Thermal, track: Trajectory) -> None:
     """Raise if a run left the range of a k(T) law or of the device model."""
     thermal.check_laws(track.overrun)
     if not track.rise.max() < limits.HOTTEST:
@@ -74,7 +76,7 @@ def check_track(thermal: Thermal, track: Track) -> None:
         raise SolveError(f"In this run {OUT_OF_RANGE}. Lower the bias.")
 
 
-def rematched(thermal: Thermal, track: Track) -> Loop:
+def rematched(thermal: Thermal, track: Trajectory) -> Loop:
     """Match the port model to a steady state as hot as a run's hottest instant."""
     if not thermal.nonlinear or not track.resolved:
         return thermal.loop
@@ -87,8 +89,8 @@ def rematched(thermal: Thermal, track: Track) -> Loop:
 
 
 def refined(
-    thermal: Thermal, attempt: Callable[[Loop, int], tuple[Numbers, Track]], levels: int
-) -> tuple[Numbers, Track]:
+    thermal: Thermal, attempt: Callable[[Loop, int], tuple[Numbers, Trajectory]], levels: int
+) -> tuple[Numbers, Trajectory]:
     """Double a grid until two successive runs agree. `attempt` returns times and a track."""
     loop, last = thermal.matched(np.zeros(len(thermal.ports))), None
     for level in range(levels):
@@ -150,7 +152,7 @@ def simulate_device(
         place = np.searchsorted(base, extra)
         base, gates = np.insert(base, place, extra), np.insert(gates, place, gates[place])
 
-    def attempt(loop: Loop, level: int) -> tuple[Numbers, Track]:
+    def attempt(loop: Loop, level: int) -> tuple[Numbers, Trajectory]:
         times, gate = halved(base, gates, level)
         if callable(bias):
             series = jax.device_get(jax.vmap(bias)(times))

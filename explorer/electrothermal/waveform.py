@@ -12,10 +12,10 @@ from explorer.electrothermal import instants
 from explorer.electrothermal.results import Waveform
 from explorer.electrothermal.thermal import Thermal
 from explorer.errors import InputError
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 from explorer.study import schema
 from explorer.study.model import Study
-from kernels.convolution import convolve
+from kernels.dynamics.convolution import convolve
 
 PERIODS = 20
 _BLOCK_NUMBERS = 2**18  # states per block of steps, few enough to stay in the cache

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 from scipy.optimize import least_squares
 
+from explorer.geometry.values import Numbers
 from explorer.macromodel.target import Target
 from explorer.macromodel.vector_fit import real_rows
-from explorer.solve.values import Numbers
 
 _GROWTH = 1.1  # of the sections away from the ports; a steeper grading reflects heat
 _REACH = 30.0  # of a line past the row, in row lengths, where no wall ends it

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 
 
 class Stage(NamedTuple):

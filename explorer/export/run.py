@@ -14,10 +14,11 @@ from explorer.export import lumped as one_port
 from explorer.export import spice, verilog_a
 from explorer.export.sparse import Sparse, fit_sparse
 from explorer.export.sparse_spice import sparse_elements
-from explorer.export.subject import Design, Subject, design_of
+from explorer.export.subject import Exportable, Subject, design_of
 from explorer.export.thinning import thin
 from explorer.export.touchstone import touchstone
-from explorer.files import PathLike, write_text
+from explorer.io.files import PathLike, write_text
+from explorer.io.tables import write_csv
 from explorer.macromodel.model import Macromodel
 from explorer.macromodel.moments import match_moments
 from explorer.macromodel.network import Network
@@ -25,7 +26,6 @@ from explorer.macromodel.target import METHODS, Target, check_method
 from explorer.macromodel.vector_fit import fit_target
 from explorer.study.fields import Number
 from explorer.study.model import Study
-from explorer.tables import write_csv
 from explorer.units import NUMBER, with_unit
 
 TOLERANCE = Number(NUMBER, 1e-5, 0.5)
@@ -102,7 +102,7 @@ def _file_format(path: Path, topology: str | None, table: str | None) -> str:
     return kind
 
 
-def _write_samples(design: Design, path: Path, table: str) -> None:
+def _write_samples(design: Exportable, path: Path, table: str) -> None:
     """Write the impedance at the study's times or frequencies, with no network in between."""
     target, ports = design.target, design.target.ports
     times, frequencies = design.analysis()
@@ -136,7 +136,7 @@ def _write_foster_table(network: Network, path: Path) -> None:
 
 
 def _smallest(
-    design: Design, kind: str, topology: str, tolerance: float, method: str | None
+    design: Exportable, kind: str, topology: str, tolerance: float, method: str | None
 ) -> Network:
     """Return the network that makes the smallest file of a kind."""
     if design.network:

@@ -15,10 +15,10 @@ from scipy.optimize import least_squares
 from explorer.errors import SolveError
 from explorer.export import relay
 from explorer.export.lines import Lines, Row, fit_lines
+from explorer.geometry.values import Numbers
 from explorer.macromodel.target import Band, Target
 from explorer.macromodel.vector_fit import real_rows
 from explorer.measured.foster import relaxations
-from explorer.solve.values import Numbers
 from explorer.threads import one_thread
 
 _MOST_POLES = 32

@@ -8,7 +8,7 @@ from explorer.export import lines
 from explorer.export.relay import Stage
 from explorer.export.sparse import Sparse
 from explorer.export.spice import OHMS, Lines, chain, number, sensed_chain, summing_ports
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 
 
 def _lines(found: lines.Lines) -> Lines:

@@ -12,9 +12,9 @@ import numpy as np
 
 from explorer.errors import InputError
 from explorer.export.header import PINS, pin_names
+from explorer.geometry.values import Numbers
 from explorer.macromodel.cauer import foster_to_cauer
 from explorer.macromodel.network import Network
-from explorer.solve.values import Numbers
 
 Lines = Iterator[str]
 

@@ -10,14 +10,14 @@ import numpy as np
 from explorer.errors import InputError
 from explorer.export.header import describe
 from explorer.export.lines import Row
+from explorer.geometry.layout import Layout, build_layout, power_shares
+from explorer.geometry.values import Numbers, Values
+from explorer.geometry.varied import resolve
 from explorer.macromodel.model import Macromodel, Parametric
 from explorer.macromodel.network import Network, port_index
 from explorer.macromodel.sampler import make_sampler
 from explorer.macromodel.target import Band, Target, bandwidth_of
 from explorer.measured.fit import Fit
-from explorer.solve.geometry import Layout, build_layout, power_shares
-from explorer.solve.single import resolve
-from explorer.solve.values import Numbers, Values
 from explorer.study.model import Study
 from explorer.units import with_unit
 
@@ -25,7 +25,7 @@ Subject = Study | Parametric | Fit | Network
 
 
 @dataclass(frozen=True)
-class Design:
+class Exportable:
     """An impedance, where it came from, and how far that can be trusted."""
 
     title: str
@@ -41,7 +41,7 @@ class Design:
         """Return the lines that open its file."""
         return describe(self.title, self.point, self.target.ports, error)
 
-    def one_port(self, port: str | None) -> "Design":
+    def one_port(self, port: str | None) -> "Exportable":
         """Spread the power into one port, or over the device."""
         ports, name, network = self.target.ports, port or "device", self.network
         shares = self.shares if port is None else np.eye(len(ports))[port_index(ports, port)]
@@ -61,7 +61,7 @@ def _row(layout: Layout) -> Row:
     return Row(np.asarray(spans.center[:count]), float(spans.extent) / 2)
 
 
-def _of_network(subject: Fit | Network) -> Design:
+def _of_network(subject: Fit | Network) -> Exportable:
     network = subject.network if isinstance(subject, Fit) else subject
     title = subject.curve.name if isinstance(subject, Fit) else "a network"
     band = (
@@ -69,12 +69,14 @@ def _of_network(subject: Fit | Network) -> Design:
     )
     target, even = Target(network.ports, band, network.at), np.full(len(network.ports), 1.0)
     exact = replace(network, error=0.0)
-    return Design(title, target, {}, float(network.error), even / even.sum(), band.spanning, exact)
+    return Exportable(
+        title, target, {}, float(network.error), even / even.sum(), band.spanning, exact
+    )
 
 
 def _of_model(
     model: Parametric, values: Mapping[str, Any] | None, bandwidth: float | None
-) -> Design:
+) -> Exportable:
     target, point = model.target(values), model.point(values)
     if bandwidth is not None:
         model.check_band(np.zeros(0), [bandwidth_of(None, bandwidth)])
@@ -90,12 +92,12 @@ def _of_model(
             return grids
 
     place = {path: with_unit(float(v), model.unit(path), 9) for path, v in point.items()}
-    return Design(model.name, target, place, model.error, shares, analysis, row=row)
+    return Exportable(model.name, target, place, model.error, shares, analysis, row=row)
 
 
 def design_of(
     subject: Subject, values: Mapping[str, Any] | None, bandwidth: float | None, tolerance: float
-) -> Design:
+) -> Exportable:
     """Prepare a study, a macromodel, a fit or a network."""
     if isinstance(subject, Fit | Network):
         if values or bandwidth is not None:
@@ -113,7 +115,7 @@ def design_of(
     numbers = {path: value.item() for path, value in varied.items() if value.dtype == float}
     place = {path: with_unit(v, study.parameter(path).unit, 9) for path, v in numbers.items()}
     analysis = partial(target.band.analysis, study, layout)
-    return Design(
+    return Exportable(
         study.name,
         target,
         place,

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from explorer.geometry.values import Numbers
 from explorer.macromodel.network import Network
 from explorer.macromodel.target import Target
-from explorer.solve.values import Numbers
 
 
 def _sparse_factor(residue: Numbers, floor: float) -> Numbers:

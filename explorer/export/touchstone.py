@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 
 
 def touchstone(frequencies: Numbers, z: Numbers, header: Sequence[str]) -> str:

@@ -10,8 +10,8 @@ import numpy as np
 import tomlkit
 
 from explorer.errors import InputError
-from explorer.solve.geometry import build_layout
-from explorer.solve.values import Values
+from explorer.geometry.layout import build_layout
+from explorer.geometry.values import Values
 from explorer.study.axes import by_path
 from explorer.study.model import Study
 from explorer.study.reader import parse_study

@@ -9,10 +9,10 @@ import gdstk
 import numpy as np
 
 from explorer.errors import InputError
-from explorer.files import replacing
+from explorer.geometry.drawing import draw
+from explorer.io.files import replacing
 from explorer.layout.catalogue import layer_name, parse_layer
 from explorer.layout.regions import Array, bounds, groups, shared
-from explorer.solve.drawing import draw
 from explorer.study.model import Study
 
 _GRIDS = (1e-9, 1e-10, 1e-11, 1e-12)

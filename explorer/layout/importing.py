@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from explorer.errors import InputError
-from explorer.files import PathLike
+from explorer.geometry.drawing import draw
+from explorer.io.files import PathLike
 from explorer.layout import tables
 from explorer.layout.base import Base, inherited, placeholder, strip
 from explorer.layout.catalogue import layer_name
 from explorer.layout.reading import read_layout
 from explorer.layout.regions import Array, areas, bounds
 from explorer.layout.shapes import shapes_of
-from explorer.solve.drawing import draw
 from explorer.study import schema
 from explorer.study.fields import Number
 from explorer.study.model import Study

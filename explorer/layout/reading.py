@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from explorer.errors import InputError
-from explorer.files import PathLike, read_bytes
+from explorer.io.files import PathLike, read_bytes
 from explorer.layout.catalogue import find_cell, layer_name
 from explorer.layout.hierarchy import Contents
 

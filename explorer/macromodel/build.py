@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from explorer.errors import InputError, SolveError
+from explorer.geometry.values import Numbers
 from explorer.macromodel import validation
 from explorer.macromodel.model import Macromodel, to_coordinate
 from explorer.macromodel.moments import match_moments
@@ -16,12 +17,11 @@ from explorer.macromodel.sampler import Sampler, make_sampler
 from explorer.macromodel.scaling import neighbour_scalings
 from explorer.macromodel.target import Band, Target, bandwidth_of, check_method
 from explorer.macromodel.vector_fit import fit_target
-from explorer.solve.single import between
-from explorer.solve.values import Numbers
+from explorer.solve.api import between
 from explorer.study.fields import Number
 from explorer.study.model import Study
 from explorer.units import NUMBER
-from kernels.blend import STEADY_ORDER, Roots
+from kernels.dynamics.blend import STEADY_ORDER, Roots
 
 MOST_ROOTS = 5000
 MOST_BYTES = 2**31

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 
 
 def foster_to_cauer(r: Numbers, tau: Numbers) -> tuple[Numbers, Numbers]:

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from explorer.errors import InputError
+from explorer.geometry.layout import build_layout
+from explorer.geometry.values import Numbers, Values
+from explorer.geometry.varied import checked_value, known_value, resolve
 from explorer.macromodel.network import Network, namespace
 from explorer.macromodel.target import Band, Target
 from explorer.solve import programs
-from explorer.solve.geometry import build_layout
-from explorer.solve.single import checked_value, known_value, resolve
-from explorer.solve.values import Numbers, Values
 from explorer.study.model import Study
 from explorer.units import with_unit
-from kernels.blend import Roots, blend
+from kernels.dynamics.blend import Roots, blend
 
 jax.export.register_namedtuple_serialization(Roots, serialized_name="zth.Roots")
 _blend = jax.jit(blend)

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import ellipk, ellipkm1
 
 from explorer.errors import SolveError
+from explorer.geometry.values import Numbers
 from explorer.macromodel.network import Network
 from explorer.macromodel.target import Target
-from explorer.solve.values import Numbers
 
 _NUDGE = 1e-5  # of s, along the imaginary axis, to read the slope off the imaginary part
 _NOISE = 1e-9  # of the largest R_ii: a new field with less energy than this adds only noise

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from explorer.errors import InputError, shown, suggest
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 
 
 def namespace(*arrays: Numbers) -> ModuleType:

@@ -8,17 +8,18 @@ import jax
 import numpy as np
 
 from explorer.errors import InputError, SolveError
+from explorer.geometry import checks
+from explorer.geometry.layout import Layout
+from explorer.geometry.values import Numbers
 from explorer.macromodel.target import Band, Target
-from explorer.solve import faults, programs
+from explorer.solve import programs
 from explorer.solve.families import families
-from explorer.solve.flat import FlatFamily
-from explorer.solve.geometry import Layout
-from explorer.solve.structured import StructureFamily
-from explorer.solve.values import Numbers
+from explorer.solve.layered.solver import FlatFamily
+from explorer.solve.mesh.solver import StructureFamily
 from explorer.structure.reduction import Modes
 from explorer.study.model import Study
 from explorer.units import with_unit
-from kernels import impedance
+from kernels.steady import impedance
 
 _BLOCK = 32  # values of s in one call, so that one compiled program serves any number
 _BATCH_BYTES = 2**24
@@ -56,12 +57,12 @@ class Sampler(ABC):
     def _lay_out(self, points: Points) -> Layout:
         varied = {self.study.parameter(path).path: values for path, values in points.items()}
         layout, found = self._family.lay_out(varied, rank=1)
-        if (broken := faults.any_fault(found)).any():
+        if (broken := checks.any_fault(found)).any():
             n = int(broken.argmax())
             values = (
                 f"{p} = {with_unit(v[n], self.study.parameter(p).unit)}" for p, v in points.items()
             )
-            raise InputError(f"At {', '.join(values)}: {faults.first_reason(found, (n,))}")
+            raise InputError(f"At {', '.join(values)}: {checks.first_reason(found, (n,))}")
         return layout
 
     def targets(self, points: Mapping[str, Numbers]) -> list[Target]:
@@ -90,7 +91,7 @@ class _OnMesh(Sampler):
             place = tuple(own[n] for own in points.values())
             found = self._known.get((True, *place)) or self._known.get((dynamic, *place))
             if found is None:
-                model = self._family.model(faults.one_design(design, (n,)), dynamic, rate)
+                model = self._family.model(checks.one_design(design, (n,)), dynamic, rate)
                 found = self._known[dynamic, *place] = model.modes._replace(mix=None), model.error
             yield found
 
@@ -145,7 +146,7 @@ class _OnKernel(Sampler):
             table = np.hstack([row.reshape(count, -1) for row in rows])
             _, first, which = np.unique(table, axis=0, return_index=True, return_inverse=True)
             inputs = (
-                jax.tree.map(lambda a, n=n: np.asarray(faults.pick(a, (n,))), parts) for n in first
+                jax.tree.map(lambda a, n=n: np.asarray(checks.pick(a, (n,))), parts) for n in first
             )
             results = [stage(*one, *more) for one in inputs]
             return jax.tree.map(lambda *leaves: np.stack(leaves), *results), which

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 
 _REACH = 12  # samples of log time by which a response may be shifted
 

@@ -5,12 +5,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from explorer import hdf5
-from explorer.files import PathLike
+from explorer.io import hdf5
+from explorer.io.files import PathLike
 from explorer.macromodel.model import Macromodel, Parametric, Validation, to_coordinate
 from explorer.macromodel.target import Band
 from explorer.study.reader import parse_study
-from kernels.blend import STEADY_ORDER, Roots
+from kernels.dynamics.blend import STEADY_ORDER, Roots
 
 
 def write_arrays(file: h5py.File, model: Parametric) -> None:

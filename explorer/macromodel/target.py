@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
+from explorer.geometry.layout import Layout
+from explorer.geometry.values import Numbers
 from explorer.macromodel.network import Network
 from explorer.solve.analysis import defaults_for, fastest_rate
-from explorer.solve.geometry import Layout
-from explorer.solve.values import Numbers
 from explorer.study.fields import Number, Text
 from explorer.study.model import Study
 from explorer.units import FREQUENCY
-from kernels import relaxation
+from kernels.dynamics import step_response
 
 METHODS = ("moments", "vector-fit")
 _STEP = 0.4  # between sampled frequencies, in ln(omega)
@@ -56,8 +56,8 @@ class Band:
         return times, 1 / (2 * np.pi * times[::-1])
 
     def _map_to(self, times: Numbers) -> tuple[Numbers, ...]:
-        count = relaxation.rates_needed(_STEP, self.times[0], self.slowest)
-        return relaxation.step_map(_STEP, count, times / self.slowest)
+        count = step_response.rates_needed(_STEP, self.times[0], self.slowest)
+        return step_response.step_map(_STEP, count, times / self.slowest)
 
     @cached_property
     def _map(self) -> tuple[Numbers, ...]:

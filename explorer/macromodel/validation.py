@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from explorer.geometry.values import Numbers
 from explorer.macromodel.model import Validation, from_coordinate, to_coordinate
 from explorer.macromodel.network import Network
 from explorer.macromodel.sampler import Sampler
-from explorer.solve.values import Numbers
-from kernels.blend import Roots, blend
+from kernels.dynamics.blend import Roots, blend
 
 _MOST_POINTS = 3000
 _BATCH_BYTES = 2**25

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from explorer.errors import SolveError
+from explorer.geometry.values import Numbers
 from explorer.macromodel.network import Network
 from explorer.macromodel.target import Target
-from explorer.solve.values import Numbers
 
 _RELOCATIONS = 8
 _MOST_POLES = 80

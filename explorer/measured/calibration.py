@@ -11,10 +11,10 @@ from scipy.special import stdtrit
 
 from explorer import units
 from explorer.errors import InputError, SolveError
+from explorer.geometry.drawing import draw
+from explorer.geometry.values import Numbers
 from explorer.measured.comparison import Comparison, Residuals
 from explorer.measured.curve import Curve
-from explorer.solve.drawing import draw
-from explorer.solve.values import Numbers
 from explorer.study.axes import check_together
 from explorer.study.fields import Number
 from explorer.study.model import Study

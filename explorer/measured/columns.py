@@ -8,8 +8,8 @@ import numpy as np
 
 from explorer import units
 from explorer.errors import InputError, shown, suggest
-from explorer.solve.values import Numbers
-from explorer.tables import Table
+from explorer.geometry.values import Numbers
+from explorer.io.tables import Table
 from explorer.units import Quantity
 
 ABSCISSAE = units.TIME, units.FREQUENCY

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from explorer.errors import InputError, SolveError
+from explorer.geometry.layout import Layout, build_layout, power_shares
+from explorer.geometry.values import Numbers, Values
 from explorer.macromodel.network import port_index
 from explorer.macromodel.vector_fit import real_rows
 from explorer.measured import foster
 from explorer.measured.curve import Curve, binned
+from explorer.solve.api import between
 from explorer.solve.families import families
-from explorer.solve.geometry import Layout, build_layout, power_shares
 from explorer.solve.programs import quick_jit
-from explorer.solve.single import between
-from explorer.solve.values import Numbers, Values
 from explorer.study.model import Study
 from explorer.units import with_unit
 

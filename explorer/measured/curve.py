@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from explorer.geometry.values import Numbers
 from explorer.macromodel.network import Network, port_index
-from explorer.solve.values import Numbers
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from explorer.errors import InputError
+from explorer.geometry.values import Numbers
 from explorer.macromodel import vector_fit
 from explorer.macromodel.network import Network
 from explorer.macromodel.target import Band
@@ -14,7 +15,6 @@ from explorer.macromodel.vector_fit import real_rows
 from explorer.measured import foster
 from explorer.measured.curve import Curve, binned
 from explorer.measured.foster import Problem
-from explorer.solve.values import Numbers
 from explorer.study.fields import Number
 from explorer.threads import one_thread
 from explorer.units import NUMBER, with_unit

@@ -9,8 +9,8 @@ import numpy as np
 
 from explorer import units
 from explorer.errors import InputError, shown
-from explorer.files import PathLike, read_text
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
+from explorer.io.files import PathLike, read_text
 from explorer.study import limits
 from explorer.study.reader import parse_toml
 

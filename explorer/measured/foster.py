@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares, nnls
 
+from explorer.geometry.values import Numbers
 from explorer.macromodel.vector_fit import real_rows
-from explorer.solve.values import Numbers
 
 _PER_DECADE = 6  # time constants of the dense fit
 _NEIGHBOURS = 0.6  # decades over which the noise is averaged

@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from explorer import hdf5, units
+from explorer import units
 from explorer.errors import InputError, shown, suggest
-from explorer.files import PathLike
+from explorer.geometry.values import Numbers
+from explorer.geometry.varied import checked_number
+from explorer.io import hdf5
+from explorer.io.files import PathLike
 from explorer.macromodel import store, validation
 from explorer.macromodel.build import MOST_ROOTS, assemble_roots
 from explorer.macromodel.model import Parametric, Validation, to_coordinate
@@ -20,10 +23,8 @@ from explorer.macromodel.target import Band
 from explorer.measured.fit import fit_curve
 from explorer.measured.folder import read_folder
 from explorer.measured.reader import read_curve
-from explorer.solve.single import checked_number
-from explorer.solve.values import Numbers
 from explorer.study.fields import Number
-from kernels.blend import STEADY_ORDER, Roots
+from kernels.dynamics.blend import STEADY_ORDER, Roots
 
 Knots = Mapping[str, Numbers]
 

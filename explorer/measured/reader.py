@@ -10,17 +10,17 @@ from scipy.interpolate import PchipInterpolator
 
 from explorer import units
 from explorer.errors import InputError, shown
-from explorer.files import PathLike
+from explorer.geometry.values import Numbers
+from explorer.io.files import PathLike
+from explorer.io.tables import read_table
 from explorer.measured import columns, t3ster
 from explorer.measured.columns import Columns
 from explorer.measured.curve import Curve
 from explorer.measured.sensor import read_sensor
 from explorer.measured.touchstone import read_touchstone
 from explorer.measured.transient import from_start
-from explorer.solve.values import Numbers
 from explorer.study import schema
 from explorer.study.fields import Number
-from explorer.tables import read_table
 
 _FEWEST = 4
 _HEAT = Number(units.POWER, 1e-12, 1e9)

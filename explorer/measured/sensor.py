@@ -9,8 +9,8 @@ import numpy as np
 
 from explorer import units
 from explorer.errors import InputError, shown
-from explorer.solve.values import Numbers
-from explorer.tables import read_table
+from explorer.geometry.values import Numbers
+from explorer.io.tables import read_table
 
 _CURVED = 4  # points from which a parabola is fitted
 _VOLTS = 10.0  # no sense voltage is higher, and a calibration's temperatures go higher

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from explorer.geometry.layout import build_layout, power_shares
+from explorer.geometry.values import Values
 from explorer.macromodel.network import port_index
 from explorer.macromodel.sampler import make_sampler
 from explorer.macromodel.target import bandwidth_of
 from explorer.measured.curve import Curve
-from explorer.solve.geometry import build_layout, power_shares
-from explorer.solve.values import Values
 from explorer.study.model import Study
 
 

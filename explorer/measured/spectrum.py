@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from explorer.geometry.values import Numbers
 from explorer.macromodel.cauer import foster_to_cauer
 from explorer.macromodel.network import Network, port_index
 from explorer.measured.fit import Fit
-from explorer.solve.values import Numbers
 from explorer.threads import one_thread
 
 _STEP = np.log(10) / 24  # in ln(tau)

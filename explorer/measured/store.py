@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from explorer import hdf5
-from explorer.files import PathLike
+from explorer.io import hdf5
+from explorer.io.files import PathLike
 from explorer.macromodel.network import Network
 from explorer.measured.curve import Curve
 from explorer.measured.fit import Fit

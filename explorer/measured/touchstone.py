@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from explorer.errors import InputError
-from explorer.files import read_text
-from explorer.solve.values import Numbers
-from explorer.tables import FILE_BYTES
+from explorer.geometry.values import Numbers
+from explorer.io.files import read_text
+from explorer.io.tables import FILE_BYTES
 
 
 def read_touchstone(path: Path) -> tuple[Numbers, Numbers]:

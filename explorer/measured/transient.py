@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from explorer.errors import InputError
+from explorer.geometry.values import Numbers
 from explorer.measured.curve import binned
-from explorer.solve.values import Numbers
 from explorer.units import with_unit
 
 _WINDOW = 5.0  # the extrapolation uses the samples up to this many times the cut

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from explorer.geometry.values import Numbers
 from explorer.optimize.merit import Merit, Multipliers, Reading, updated
 from explorer.optimize.rules import SLACK, feasibility_step
 from explorer.solve.programs import quick_jit
-from explorer.solve.values import Numbers
 
 CONVERGED = "converged: the objective and the multipliers have settled"
 _EXHAUSTED = "stopped at the limit on iterations, before converging"

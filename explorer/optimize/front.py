@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from explorer.errors import InputError, SolveError
+from explorer.geometry.layout import build_layout
+from explorer.geometry.values import Numbers, Values
 from explorer.optimize.problem import INTERRUPTED, Problem, Progress, Verdict
 from explorer.optimize.rules import Rules, measure
 from explorer.optimize.run import goal_to_search, written
 from explorer.optimize.space import make_space
-from explorer.solve.geometry import build_layout
-from explorer.solve.values import Numbers, Values
 from explorer.study.fields import Number, Text
 from explorer.study.goal import OBJECTIVES, Limit
 from explorer.study.model import Study

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from explorer.geometry.layout import Layout
+from explorer.geometry.values import Numbers, Values
 from explorer.optimize.quantities import Backend, Quantities
 from explorer.optimize.rules import GEOMETRIC, Rules, excess, measure
-from explorer.solve.geometry import Layout
 from explorer.solve.programs import quick_jit
-from explorer.solve.values import Numbers, Values
 from explorer.study.goal import Limit
 
 

@@ -7,6 +7,9 @@ import jax
 import numpy as np
 
 from explorer.errors import InputError, SolveError
+from explorer.geometry.layout import build_layout
+from explorer.geometry.values import Numbers, Values
+from explorer.geometry.varied import resolve
 from explorer.macromodel.model import Macromodel
 from explorer.optimize.descent import Descent
 from explorer.optimize.merit import (
@@ -20,9 +23,6 @@ from explorer.optimize.quantities import Objective, OnKernel, OnModel, Quantitie
 from explorer.optimize.rules import SLACK, Rules, excess
 from explorer.optimize.snapping import grid_bounds, snap
 from explorer.optimize.space import make_space
-from explorer.solve.geometry import build_layout
-from explorer.solve.single import resolve
-from explorer.solve.values import Numbers, Values
 from explorer.study.goal import Goal
 from explorer.study.model import Study
 

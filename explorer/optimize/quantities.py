@@ -11,20 +11,21 @@ import numpy as np
 
 from explorer.electrothermal.steady import even_loop_gain
 from explorer.errors import InputError
+from explorer.geometry.layout import Layout, build_layout
+from explorer.geometry.values import Numbers, Values
+from explorer.geometry.varied import resolve
 from explorer.macromodel.model import Macromodel
 from explorer.optimize.space import Space
+from explorer.solve.api import solve_checked
 from explorer.solve.families import families
-from explorer.solve.flat import FlatFamily
-from explorer.solve.geometry import Layout, build_layout
-from explorer.solve.single import resolve, solve_checked
+from explorer.solve.layered.solver import FlatFamily
 from explorer.solve.solution import Solution
-from explorer.solve.status import decisive, pulses_of, settled
-from explorer.solve.values import Numbers, Values
+from explorer.solve.status import operating_state, pulses_of, settled
 from explorer.study.goal import Goal
 from explorer.study.model import Study
 from explorer.units import with_unit
+from kernels.dynamics.pulses import end_of_pulse
 from kernels.pipeline import Outcome
-from kernels.pulses import end_of_pulse
 
 Objective = Callable[[Solution], Numbers]
 Quantities = dict[str, Numbers]
@@ -115,7 +116,7 @@ class OnKernel:
             found["custom"] = jnp.ravel(self._custom(solution))
         if "loop_gain" in self._names:
             found["loop_gain"] = even_loop_gain(self._study, varied, self._ranges)[None]
-        sound = settled(decisive(outcome))
+        sound = settled(operating_state(outcome))
         if {"peak_rise", "max_rise", "spread"} & set(self._names):
             sound = sound & settled(outcome.steady)
         found = {name: own * jnp.where(sound, 1.0, jnp.nan) for name, own in found.items()}

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from explorer import hdf5
-from explorer.files import PathLike
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
+from explorer.io import hdf5
+from explorer.io.files import PathLike
 from explorer.study.model import Study
 from explorer.study.reader import parse_study
 from explorer.units import with_unit

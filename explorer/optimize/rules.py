@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from explorer.errors import InputError
+from explorer.geometry.layout import Layout, build_layout
+from explorer.geometry.values import Numbers, Values
 from explorer.optimize.space import Space
-from explorer.solve.geometry import Layout, build_layout
-from explorer.solve.values import Numbers, Values
 from explorer.study.goal import Limit
 from explorer.study.model import Study
 from explorer.units import with_unit

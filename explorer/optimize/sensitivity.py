@@ -10,14 +10,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from explorer.errors import SolveError
-from explorer.solve import faults
-from explorer.solve.drawing import draw
+from explorer.geometry import checks
+from explorer.geometry.drawing import draw
+from explorer.geometry.values import Numbers
+from explorer.geometry.varied import resolve
+from explorer.solve.api import between, solve_checked
 from explorer.solve.families import families
 from explorer.solve.family import Family
 from explorer.solve.programs import quick_jit
-from explorer.solve.single import between, resolve, solve_checked
-from explorer.solve.status import decisive, settled
-from explorer.solve.values import Numbers
+from explorer.solve.status import operating_state, settled
 from explorer.study.axes import check_together
 from explorer.study.fields import Number
 from explorer.study.goal import read_tolerances
@@ -112,8 +113,8 @@ def _monte_carlo(
     peaks = []
     for n in range(count):
         layout, found = family.lay_out({path: values[n] for path, values in drawn.items()})
-        state = decisive(jax.device_get(family.solver().evaluate(layout.design)))
-        peaks.append(state.peak.max() if settled(state) and not faults.any_fault(found) else np.nan)
+        state = operating_state(jax.device_get(family.solver().evaluate(layout.design)))
+        peaks.append(state.peak.max() if settled(state) and not checks.any_fault(found) else np.nan)
         if progress:
             progress(n + 1, count)
     return np.array(peaks)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from explorer.errors import InputError, SolveError
+from explorer.geometry.values import Numbers
 from explorer.optimize.rules import SLACK, Rules
-from explorer.solve.values import Numbers
 from explorer.units import with_unit
 
 Thermal = Callable[[Numbers], tuple[float, Numbers]]

@@ -6,8 +6,8 @@ import numpy as np
 
 from explorer import units
 from explorer.errors import InputError
-from explorer.solve.single import between
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
+from explorer.solve.api import between
 from explorer.study.axes import check_together
 from explorer.study.goal import Goal, Variable
 from explorer.study.model import Parameter, Study

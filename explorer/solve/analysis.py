@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from explorer.errors import InputError
-from explorer.solve.geometry import Layout
-from explorer.solve.planning import slowest_time
-from explorer.solve.values import Numbers
+from explorer.geometry.layout import Layout
+from explorer.geometry.values import Numbers
+from explorer.solve.layered.planning import slowest_time
 from explorer.study import limits
 from explorer.study.model import Study
-from kernels import lattice
 from kernels.design import AxisPlan, Plan
-from kernels.layout_side import BATCH
+from kernels.lateral import lattice
+from kernels.lateral.factors import BATCH
 
 _POINTS = 64
 _BANDWIDTH = 1e10  # Hz

@@ -7,13 +7,14 @@ from functools import cache, partial
 import numpy as np
 
 from explorer.errors import InputError, SolveError
-from explorer.solve import faults, planning
+from explorer.geometry import checks
+from explorer.geometry.layout import build_layout
+from explorer.geometry.values import Values
 from explorer.solve.analysis import times_and_frequencies
 from explorer.solve.family import Family
-from explorer.solve.flat import FlatFamily
-from explorer.solve.geometry import build_layout
-from explorer.solve.structured import StructureFamily, slowest_of
-from explorer.solve.values import Values
+from explorer.solve.layered import planning
+from explorer.solve.layered.solver import FlatFamily
+from explorer.solve.mesh.solver import StructureFamily, slowest_of
 from explorer.study.model import Study
 from kernels import pipeline
 
@@ -36,9 +37,9 @@ def families(
     values = Values(study, planning.spread(choices), rank=1)
     with np.errstate(all="ignore"):
         sample = build_layout(values)
-    found = faults.find_faults(values, sample)
-    if all(len(options) == 1 for options in choices.values()) and faults.any_fault(found).all():
-        raise InputError(str(faults.first_reason(found, (0,))))
+    found = checks.find_faults(values, sample)
+    if all(len(options) == 1 for options in choices.values()) and checks.any_fault(found).all():
+        raise InputError(str(checks.first_reason(found, (0,))))
     most, design = sample.counts, sample.design
 
     def grid_for(slowest: float) -> pipeline.Grid:
@@ -46,8 +47,8 @@ def families(
         return pipeline.Grid(times, hertz if frequencies else hertz[:0])
 
     if study.has_structure:  # each design refines its own mesh
-        if (broken := faults.any_fault(found)).all():
-            raise InputError(str(faults.first_reason(found, (0,))))
+        if (broken := checks.any_fault(found)).all():
+            raise InputError(str(checks.first_reason(found, (0,))))
         walls = planning.stand_in_walls(design)
         slowest = cache(partial(slowest_of, sample, walls, np.flatnonzero(~broken)))
         grid = grid_for(slowest()) if dynamic else None

@@ -4,29 +4,27 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from explorer.solve import faults, planning
+from explorer.geometry import checks
+from explorer.geometry.fingers import Counts
+from explorer.geometry.layout import Layout, build_layout
+from explorer.geometry.values import Numbers, Values
 from explorer.solve.analysis import Memory
-from explorer.solve.fingers import Counts
-from explorer.solve.geometry import Layout, build_layout
+from explorer.solve.layered import planning
 from explorer.solve.reliability import lifetime_ratio
 from explorer.solve.solution import Solution
-from explorer.solve.status import decisive, pulses_of, settled
-from explorer.solve.values import Numbers, Values
+from explorer.solve.status import operating_state, pulses_of, settled
 from explorer.study.model import Study
 from kernels import pipeline
 from kernels.design import Design
-from kernels.impedance import Response, unit_power
-from kernels.spectrum import Spectrum
-from kernels.temperature import Steady
-
-T = TypeVar("T")
-
+from kernels.dynamics.port_model import PortModel
+from kernels.numerics.backend import nan_unless
+from kernels.steady.impedance import Response, unit_power
+from kernels.steady.temperature import SteadyState
 
 Points = tuple[Numbers, Numbers, Numbers]  # depths, x and y of a tensor grid
 
@@ -46,7 +44,7 @@ class Solver(Protocol):
     def fields(self, design: Design, grids: Sequence[Points], time: Numbers) -> list[Numbers]:
         """Return the rise (depth, x, y) on each grid, steady or at a time."""
 
-    def under_any_power(self, design: Design) -> tuple[Callable[[Numbers], Steady], Spectrum]:
+    def under_any_power(self, design: Design) -> tuple[Callable[[Numbers], SteadyState], PortModel]:
         """Return the steady state as a function of the ports' power, and the poles."""
 
 
@@ -62,12 +60,12 @@ class Family(ABC):
 
     def lay_out(
         self, varied: Mapping[str, Numbers], rank: int = 0, xp: ModuleType = np
-    ) -> tuple[Layout, list[faults.Fault]]:
+    ) -> tuple[Layout, list[checks.Fault]]:
         """Build designs of the family for the kernels, and check them."""
         values = Values(self.study, varied, rank, xp)
         layout = build_layout(values, self.most)
         design = planning.within_walls(layout.design, self.walls)
-        return layout._replace(design=design), faults.find_faults(values, layout)
+        return layout._replace(design=design), checks.find_faults(values, layout)
 
     @abstractmethod
     def solver(self, rank: int = 0) -> Solver:
@@ -119,7 +117,7 @@ class Family(ABC):
             port_peak_rise=steady.peak * exists,
             peak_rise=steady.peak.max() * exists,
             probe_rise=steady.mean[ports:] * exists,
-            lifetime_ratio=lifetime_ratio(values, decisive(outcome).peak.max()),
+            lifetime_ratio=lifetime_ratio(values, operating_state(outcome).peak.max()),
             **results,
         )
 
@@ -128,8 +126,8 @@ class Family(ABC):
         layout, found = self.lay_out(varied, xp=jnp)
         outcome = self.traced(varied, layout)
         solution = self.solution(Values(self.study, varied, 0, jnp), layout, outcome, matrices)
-        sound = ~faults.any_fault(found) & settled(decisive(outcome))
-        return poisoned(solution, sound & (solution.error <= self.study.tolerance))
+        sound = ~checks.any_fault(found) & settled(operating_state(outcome))
+        return nan_unless(solution, sound & (solution.error <= self.study.tolerance))
 
 
 def _under_power(response: Response, power: Numbers, matrices: bool) -> dict[str, Numbers]:
@@ -138,8 +136,3 @@ def _under_power(response: Response, power: Numbers, matrices: bool) -> dict[str
     shares = unit_power(power) if response.z_th.shape[-1] > 1 else np.ones(1)
     found = {own: getattr(response, name) @ shares for name, own in names.items()}
     return found if matrices else found | dict.fromkeys(names)
-
-
-def poisoned(results: T, sound: Numbers) -> T:
-    """Turn every number, and every gradient, into NaN unless `sound`."""
-    return jax.tree.map(lambda leaf: leaf * jnp.where(sound, 1.0, jnp.nan), results)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from explorer.errors import InputError
-from explorer.solve.drawing import Drawing, draw
+from explorer.geometry.drawing import Drawing, draw
+from explorer.geometry.values import Numbers
+from explorer.geometry.varied import resolve
+from explorer.solve.api import solve_checked
 from explorer.solve.family import Solver
-from explorer.solve.single import resolve, solve_checked
-from explorer.solve.values import Numbers
 from explorer.study import schema
 from explorer.study.fields import Number
 from explorer.study.model import Study

@@ -9,14 +9,15 @@ import jax
 import numpy as np
 
 from explorer.errors import InputError, SolveError
-from explorer.solve.drawing import Drawing, draw
+from explorer.geometry.drawing import Drawing, draw
+from explorer.geometry.values import Values
+from explorer.geometry.varied import Varied, resolve
+from explorer.solve.api import Ranges, between, with_largest_power
 from explorer.solve.families import families
 from explorer.solve.family import Family, Solver
 from explorer.solve.fields import Field, overview
-from explorer.solve.single import Ranges, Varied, between, resolve, with_largest_power
 from explorer.solve.solution import Solution
-from explorer.solve.status import decisive, error_of, settled, why_unsettled
-from explorer.solve.values import Values
+from explorer.solve.status import error_of, operating_state, settled, why_unsettled
 from explorer.study.model import Study
 
 _ROOM = 2**24  # bytes of remembered results for each stage
@@ -98,7 +99,7 @@ class LiveStudy:
                     break
                 self._current = None
                 family, stages = self._current = self._advance()
-            if not settled(state := decisive(outcome)):
+            if not settled(state := operating_state(outcome)):
                 raise SolveError(why_unsettled(study, layout.design.laws.limit, state.overrun))
             solution = family.solution(
                 lookup := Values(study, varied), layout, outcome, self._matrices

@@ -18,12 +18,17 @@ import numpy as np
 
 import kernels
 from explorer.errors import InputError
-from explorer.files import replacing
-from kernels import design, graded_mesh, impedance, layout_side, pipeline, stack_side, transient
-from kernels.port_model import Calibration
-from kernels.pulses import Pulsed
-from kernels.spectrum import Spectrum
-from kernels.temperature import Steady
+from explorer.io.files import replacing
+from kernels import design, pipeline
+from kernels.dynamics import transient
+from kernels.dynamics.port_model import PortModel
+from kernels.dynamics.pulses import Pulsed
+from kernels.dynamics.rise_map import Calibration
+from kernels.lateral import factors
+from kernels.nonlinear import graded_mesh
+from kernels.stack import weights
+from kernels.steady import impedance
+from kernels.steady.temperature import SteadyState
 
 _folder: Path | None = None
 _announce: Callable[[], object] = object
@@ -31,11 +36,18 @@ _loaded: dict[str, Callable[..., Any]] = {}
 _loading = threading.Lock()
 
 for _kind in (
-    *(design.Stack, design.Laws, design.Spans, design.Levels, design.Design, design.Scales),
-    *(design.Pulse, Spectrum, Pulsed, transient.TransientSide, transient.Transient, Calibration),
-    *(pipeline.Grid, pipeline.StackStage, pipeline.Outcome, Steady, impedance.Response),
-    *(stack_side.SteadySide, stack_side.DynamicSide, stack_side.Boundaries, graded_mesh.Mesh),
-    *(layout_side.LayoutSide, layout_side.Sites, transient.Hot),
+    *(
+        design.Stack,
+        design.ConductivityLaws,
+        design.Intervals,
+        design.Levels,
+        design.Design,
+        design.Scales,
+    ),
+    *(design.Pulse, PortModel, Pulsed, transient.TransientSide, transient.Transient, Calibration),
+    *(pipeline.Grid, pipeline.StackStage, pipeline.Outcome, SteadyState, impedance.Response),
+    *(weights.SteadySide, weights.DynamicSide, weights.Boundaries, graded_mesh.Mesh),
+    *(factors.LayoutSide, factors.Sites, transient.Hot),
 ):
     jax.export.register_namedtuple_serialization(_kind, serialized_name=f"zth.{_kind.__name__}")
 
@@ -51,7 +63,7 @@ def keep_in(folder: Path, announce: Callable[[], None]) -> None:
 @cache
 def _fingerprint() -> bytes:
     """Identify everything that a traced program depends on, other than its arguments."""
-    sources = sorted(Path(kernels.__file__).parent.glob("*.py"))
+    sources = sorted(Path(kernels.__file__).parent.rglob("*.py"))
     versions = f"{jax.__version__} {np.__version__} {jax.default_backend()}".encode()
     return hashlib.sha256(versions + b"".join(path.read_bytes() for path in sources)).digest()
 

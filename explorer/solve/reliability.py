@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from explorer.errors import InputError
-from explorer.solve.values import Numbers, Values
+from explorer.geometry.values import Numbers, Values
 
 _BOLTZMANN = 1.380649e-23  # J/K
 

@@ -3,18 +3,18 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-import jax
 import numpy as np
 
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 from explorer.units import with_unit
+from kernels.numerics.backend import pytree
 
 
 def _kelvin(rise: float) -> str:
     return f"{rise:z.2f} K" if np.isfinite(rise) else "no steady state"
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Solution:
     """Impedances and temperatures in SI units. It is a JAX pytree.

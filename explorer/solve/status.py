@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
 from explorer.study import limits
 from explorer.study.model import Study
 from kernels import pipeline
-from kernels.pulses import Pulsed
-from kernels.temperature import Steady
+from kernels.dynamics.pulses import Pulsed
+from kernels.steady.temperature import SteadyState
 
 
 def pulses_of(outcome: pipeline.Outcome) -> Pulsed | None:
@@ -15,7 +15,7 @@ def pulses_of(outcome: pipeline.Outcome) -> Pulsed | None:
     return outcome.transient.pulsed if outcome.transient else None
 
 
-def decisive(outcome: pipeline.Outcome) -> Steady | Pulsed:
+def operating_state(outcome: pipeline.Outcome) -> SteadyState | Pulsed:
     """Return the state that the device is really in: a pulsed one need not survive its on-level."""
     return pulses_of(outcome) or outcome.steady
 
@@ -25,7 +25,7 @@ def error_of(outcome: pipeline.Outcome) -> Numbers:
     return outcome.steady.error if outcome.response is None else outcome.response.error
 
 
-def settled(state: Steady | Pulsed) -> Numbers:
+def settled(state: SteadyState | Pulsed) -> Numbers:
     """Tell whether a state was found, with every k(T) law inside its range."""
     return state.converged & (state.overrun <= 1).all(-1) & (state.peak.max(-1) < np.inf)
 

@@ -87,7 +87,7 @@ class Model:
         return found
 
     def resistance_shares(self) -> tuple[Numbers, Numbers]:
-        """Split R_TH by where its heat drops, as `kernels.spectrum.Spectrum` holds it.
+        """Split R_TH by where its heat drops, as `kernels.spectrum.PortModel` holds it.
 
         Returns the shares, and the regions from the coolest to the hottest.
         """

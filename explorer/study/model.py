@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -84,6 +84,7 @@ class Study:
     axes: tuple[Axis, ...] = field(default=(), compare=False, repr=False)
     notes: tuple[str, ...] = field(default=(), compare=False, repr=False)
     blocks: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    reader: Callable[[str], "Study"] = field(kw_only=True, compare=False, repr=False)
 
     @property
     def regions(self) -> tuple[str, ...]:
@@ -121,9 +122,8 @@ class Study:
         a swept value removes its axis, unless `keep_sweep` is true.
         """
         from explorer.study.edit import edit
-        from explorer.study.reader import parse_study
 
-        return parse_study(edit(self.text, changes, keep_sweep))
+        return self.reader(edit(self.text, changes, keep_sweep))
 
     def value(self, path: str) -> Any:
         """Return the SI value that the study gives to a path, or None if it gives none."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from explorer.errors import InputError, shown, suggest
-from explorer.files import PathLike, read_text
+from explorer.io.files import PathLike, read_text
 from explorer.study import limits, materials, schema
 from explorer.study.axes import read_axes
 from explorer.study.device import with_defaults
@@ -124,7 +124,9 @@ def _assemble(text: str, tables: dict[str, Any]) -> Study:
             known[alias] = known[name]
             values |= _flatten(f"materials.{alias}.", materials.complete(name, known[name]))
     title = tables.get("name", "Untitled study")
-    study = Study(text, title, values, materials=tuple(known), **names, axes=(), notes=())
+    study = Study(
+        text, title, values, materials=tuple(known), **names, axes=(), notes=(), reader=parse_study
+    )
     values.setdefault("analysis.tolerance", _TOLERANCES[study.has_structure])
     return study
 

@@ -19,7 +19,7 @@ import h5py
 import numpy as np
 
 from explorer.errors import InputError
-from explorer.files import PathLike, cannot_write, regular_target
+from explorer.io.files import PathLike, cannot_write, regular_target
 from explorer.sweep.designs import Block
 from explorer.sweep.records import Records
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from explorer.solve.family import Family
-from explorer.solve.flat import FlatFamily
+from explorer.solve.layered.solver import FlatFamily
 from explorer.sweep.designs import Designs
 
 _MESH_POINTS = 2**17  # per chunk; the k(T) iteration is fastest while it stays in the cache

@@ -11,13 +11,13 @@ import numpy as np
 
 from explorer import units
 from explorer.errors import InputError, shown
-from explorer.files import PathLike
-from explorer.solve.values import Numbers
+from explorer.geometry.values import Numbers
+from explorer.io.files import PathLike
+from explorer.io.tables import read_table
 from explorer.study import limits
 from explorer.study.axes import check_name, check_together, sweepable
 from explorer.study.fields import Number, Text
 from explorer.study.model import Axis, Study
-from explorer.tables import read_table
 
 METHODS = ("sobol", "latin-hypercube")
 _COUNT = Number(units.NUMBER, 1, limits.DESIGNS, whole=True)

@@ -15,12 +15,12 @@ import numpy as np
 import explorer
 import kernels
 from explorer.errors import InputError, SolveError
+from explorer.geometry.checks import Fault
+from explorer.geometry.values import Numbers
 from explorer.solve.families import families
 from explorer.solve.family import Family
-from explorer.solve.faults import Fault
-from explorer.solve.flat import FlatFamily
-from explorer.solve.structured import OnMesh
-from explorer.solve.values import Numbers
+from explorer.solve.layered.solver import FlatFamily
+from explorer.solve.mesh.solver import OnMesh
 from explorer.study.model import Study
 from explorer.study.reader import parse_study
 from explorer.sweep.records import Chunk, Records, to_records
@@ -35,9 +35,9 @@ def code_fingerprint() -> str:
     package = Path(explorer.__file__).parent
     folders = (
         Path(kernels.__file__).parent,
-        *(package / n for n in ("solve", "structure", "study", "sweep")),
+        *(package / n for n in ("geometry", "solve", "structure", "study", "sweep")),
     )
-    sources = (path.read_text("utf-8") for own in folders for path in sorted(own.glob("*.py")))
+    sources = (path.read_text("utf-8") for own in folders for path in sorted(own.rglob("*.py")))
     return hashlib.sha256("".join(sources).encode()).hexdigest()
 
 

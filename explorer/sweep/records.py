@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from explorer.solve import faults
-from explorer.solve.geometry import Layout
+from explorer.geometry import checks
+from explorer.geometry.layout import Layout
+from explorer.geometry.values import Numbers, Values
 from explorer.solve.reliability import lifetime_ratio
-from explorer.solve.status import decisive, error_of, pulses_of, settled, why_unsettled
-from explorer.solve.values import Numbers, Values
+from explorer.solve.status import error_of, operating_state, pulses_of, settled, why_unsettled
 from explorer.study.model import Study
 from kernels.pipeline import Outcome
 
@@ -63,7 +63,7 @@ class Chunk(NamedTuple):
     shape: tuple[int, ...]
     varied: Mapping[str, Numbers]
     layout: Layout
-    faults: list[faults.Fault]
+    faults: list[checks.Fault]
     outcome: Outcome
 
 
@@ -90,7 +90,7 @@ def to_records(study: Study, chunk: Chunk, store: str) -> Records:
     own = np.diagonal(steady.r_th, axis1=-2, axis2=-1)
     with np.errstate(all="ignore"):
         coupling = np.where(mutual, steady.r_th / own[..., None, :], 0.0).max((-2, -1))
-    state, exists = decisive(outcome), np.where(settled(steady), 1.0, np.nan)[..., None]
+    state, exists = operating_state(outcome), np.where(settled(steady), 1.0, np.nan)[..., None]
     mean = steady.mean * exists
     assert outcome.response is not None
     values = outcome.response._asdict() | {
@@ -112,7 +112,7 @@ def to_records(study: Study, chunk: Chunk, store: str) -> Records:
         lifetime = lifetime_ratio(Values(study, chunk.varied, len(shape)), state.peak.max(-1))
     if lifetime is not None:
         values["lifetime_ratio"] = lifetime
-    valid = trimmed(~faults.any_fault(chunk.faults) & settled(state))
+    valid = trimmed(~checks.any_fault(chunk.faults) & settled(state))
     values = {name: trimmed(values[name]) for name in stored(study, store)}
     if valid.all() and layout.present.all():
         return Records(values, valid, None)
@@ -127,7 +127,7 @@ def to_records(study: Study, chunk: Chunk, store: str) -> Records:
         values[name] = np.where(keep, array, np.nan)
     reasons = np.full(shape, "", dtype=object)
     for index in map(tuple, np.argwhere(~valid)):
-        reasons[index] = faults.first_reason(chunk.faults, index) or why_unsettled(
-            study, faults.pick(design.laws.limit, index), faults.pick(state.overrun, index)
+        reasons[index] = checks.first_reason(chunk.faults, index) or why_unsettled(
+            study, checks.pick(design.laws.limit, index), checks.pick(state.overrun, index)
         )
     return Records(values, valid, reasons)

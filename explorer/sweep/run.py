@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from explorer.errors import InputError, SolveError
-from explorer.files import PathLike
+from explorer.io.files import PathLike
 from explorer.study.fields import Text
 from explorer.study.model import Study
 from explorer.sweep import chunks

@@ -9,9 +9,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from explorer import hdf5
 from explorer.errors import InputError, suggest
-from explorer.files import PathLike
+from explorer.io import hdf5
+from explorer.io.files import PathLike
 from explorer.study.model import Axis, Study
 from explorer.study.reader import parse_study
 from explorer.sweep.designs import Designs

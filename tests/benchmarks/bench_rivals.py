@@ -12,11 +12,11 @@ from skrf.vectorFitting import VectorFitting
 
 import explorer
 from dashboards.charts import style
+from explorer.geometry.layout import build_layout
+from explorer.geometry.values import Values
 from explorer.macromodel.moments import match_moments
 from explorer.macromodel.sampler import make_sampler
 from explorer.macromodel.vector_fit import fit_target
-from explorer.solve.geometry import build_layout
-from explorer.solve.values import Values
 from tests.benchmarks.rivals import double_series, finite_elements
 from tests.benchmarks.timing import show, warm
 from tests.cases import reference

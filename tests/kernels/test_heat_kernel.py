@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from kernels import heat_kernel
+from kernels.lateral import heat_kernel
 
 WIDTHS = np.geomspace(2e-3, 3, 25)
 

@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_banded
 
-from kernels import ladder
 from kernels.design import Levels, Stack
+from kernels.stack import transfer_matrix
 from tests import oracle
 
 
 @jax.jit
 def means(stack, levels, k2, s):
-    slices = ladder.cut_stack(stack, levels, jnp.zeros(0))
-    profile = ladder.heat_levels(stack, slices, len(levels.depth), k2, s[None])
-    return jnp.moveaxis(ladder.level_means(slices, profile), -1, 0)
+    slices = transfer_matrix.cut_stack(stack, levels, jnp.zeros(0))
+    profile = transfer_matrix.heat_levels(stack, slices, len(levels.depth), k2, s[None])
+    return jnp.moveaxis(transfer_matrix.level_means(slices, profile), -1, 0)
 
 
 def random_stack(rng):

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from explorer.solve.families import families
-from kernels.field import temperature_fields
-from kernels.impedance import impedance
+from kernels.steady.field import temperature_fields
+from kernels.steady.impedance import impedance
 from tests.cases import reference
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import explorer
-from explorer.solve import offsets
 from explorer.solve.families import families
-from kernels.layout_side import layout_side
+from explorer.solve.layered import offsets
+from kernels.lateral.factors import layout_side
 from tests.cases import HEMT, hbt_row
 
 CELLS = {

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import explorer
+from explorer.solve.api import between
 from explorer.solve.families import families
-from explorer.solve.single import between
-from kernels.field import temperature_fields
-from kernels.impedance import impedance
+from kernels.steady.field import temperature_fields
+from kernels.steady.impedance import impedance
 from tests import oracle
 from tests.cases import material
 

@@ -7,7 +7,7 @@ import pytest
 import explorer
 from explorer.solve.families import families
 from explorer.structure.conduction import to_theta
-from kernels import kirchhoff
+from kernels.nonlinear import kirchhoff
 from tests.cases import HBT, reference, slab
 from tests.structure.proportions import cases, study
 

@@ -1,0 +1,109 @@
+"""The Measured view: upload a curve, and see its fit and its structure."""
+
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+from dash import Dash, Input, Output, State, dcc, html, no_update
+from dash.development.base_component import Component
+
+import explorer
+from dashboards.app import parts
+from dashboards.app.jobs import Jobs, uploaded
+from dashboards.reports.curve import fit_charts
+
+_CHARTS = ("fit", "residual", "spectrum", "cumulative", "differential")
+_FIELDS = {
+    "power": "Power",
+    "calibration": "Calibration",
+    "cut": "Cut before",
+    "column": "Column",
+    "time_unit": "Time unit",
+    "unit": "Value unit",
+    "sheet": "Sheet",
+    "terms": "Terms",
+}
+_COMPANIONS = (".pwr", ".tco")
+_MOST_FILES = 64
+
+
+def layout() -> list[Component]:
+    """Return the view."""
+    title = "A table, a workbook, a Touchstone file, or a T3Ster record with its .pwr and .tco"
+    fields = [
+        parts.labelled(label, dcc.Input(id=f"curve-{name}", type="text", debounce=True))
+        for name, label in _FIELDS.items()
+    ]
+    upload = dcc.Upload(
+        html.Button("Upload a curve", title=title), id="curve-upload", multiple=True
+    )
+    return [
+        html.Div([upload, *fields], className="row short"),
+        html.Div(id="curve-problem", className="problem", role="alert"),
+        html.Div(
+            [
+                html.Dl(id="curve-facts", className="facts"),
+                parts.button("curve-save", "Save netlist"),
+            ],
+            className="row",
+        ),
+        html.Div([parts.graph(f"curve-{n}", "Upload a curve.") for n in _CHARTS], className="grid"),
+    ]
+
+
+def _fitted(folder: Path, files: dict[str, str], options: dict[str, Any]) -> explorer.Fit:
+    """Fit uploaded files, of whose names only the last part is used."""
+    if len(files) > _MOST_FILES:
+        raise explorer.InputError(f"Upload at most {_MOST_FILES} files.")
+    paths = []
+    for name, contents in sorted(files.items()):
+        own = "".join(c for c in PureWindowsPath(name).name if c.isprintable()).lstrip(".")[-60:]
+        paths.append(folder / (own or "curve"))
+        paths[-1].write_bytes(uploaded(contents))
+    curves = [path for path in paths if path.suffix.lower() not in _COMPANIONS]
+    sensors = [path for path in paths if path.suffix.lower() == ".tco"]
+    if not curves:
+        raise explorer.InputError("Upload the record itself together with its .pwr and .tco.")
+    if len(sensors) == 1:
+        options.setdefault("calibration", sensors[0])
+    terms = options.pop("terms", None)
+    if terms and not (terms.isascii() and terms.isdigit() and len(terms) < 9):
+        raise explorer.InputError("Terms must be a whole number.")
+    return explorer.fit_curve(explorer.read_curve(curves, **options), int(terms) if terms else None)
+
+
+def wire(app: Dash, jobs: Jobs) -> None:
+    """Connect the view."""
+
+    @app.callback(
+        Output("measured-result", "data"),
+        Output("curve-problem", "children"),
+        Input("curve-upload", "contents"),
+        State("curve-upload", "filename"),
+        *(Input(f"curve-{name}", "value") for name in _FIELDS),
+        prevent_initial_call=True,
+    )
+    def fit(contents: list[str] | None, names: list[str], *typed: str | None) -> tuple[Any, str]:
+        if not contents:
+            return no_update, ""
+        options = {k: v.strip() for k, v in zip(_FIELDS, typed, strict=True) if v and v.strip()}
+        with jobs.scratch("curve") as path:
+            try:
+                result = _fitted(path.parent, dict(zip(names, contents, strict=True)), options)
+            except explorer.ZthError as error:
+                return None, str(error).replace(f"{path.parent}/", "")
+        return jobs.keep(result), " ".join(result.notes)
+
+    @app.callback(
+        Output("curve-facts", "children"),
+        Output("curve-save", "disabled"),
+        *(Output(f"curve-{name}", "figure") for name in _CHARTS),
+        Input("measured-result", "data"),
+    )
+    def show(token: str | None) -> tuple[Any, ...]:
+        if not (result := jobs.result(token)):
+            return [], True, *[parts.blank("Upload a curve.")] * len(_CHARTS)
+        return parts.cards(result.headline()), False, *fit_charts(result)
+
+    parts.wire_download(
+        app, jobs, "curve-save", "measured-result", "fit.lib", explorer.export_network
+    )

@@ -1,0 +1,63 @@
+"""The sections for an optimum, a Pareto front and sensitivities."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import plotly.graph_objects as go
+
+import explorer
+from dashboards.charts import style
+from dashboards.charts.convergence import convergence
+from dashboards.charts.sensitivity_bars import sensitivity_bars
+from dashboards.charts.temperature_map import temperature_map
+from dashboards.charts.trade_off import trade_off
+from dashboards.reports import page
+from dashboards.reports.design import column_table, for_plotting, live, rise_chart
+
+Choice = explorer.Optimum | explorer.Front | explorer.Sensitivity
+
+
+def before_and_after(optimum: explorer.Optimum) -> list[go.Figure]:
+    """Draw the layouts that have a steady state on one colour scale, and then their ports."""
+    solved = {}
+    for label, study in {"Before": optimum.before, "After": optimum.after}.items():
+        try:
+            view = live(for_plotting(study)).view()
+        except explorer.ZthError:
+            continue
+        if view.top:
+            solved[label] = view, view.top
+    hottest = max((float(view.solution.peak_rise) for view, _ in solved.values()), default=0)
+    maps, bars = [], []
+    for label, (view, field) in solved.items():
+        title = f"{label}: steady peak rise {view.solution.peak_rise:.2f} K"
+        maps.append(temperature_map(view.drawing, field, hottest).update_layout(title_text=title))
+        bars.append(rise_chart(view).update_layout(title_text=label))
+        if "(K)" in bars[-1].layout.yaxis.title.text:
+            bars[-1].update_yaxes(range=[0, 1.05 * hottest])
+    return maps + bars
+
+
+def choice_sections(result: Choice) -> Iterator[str]:
+    """Yield one result's figures, charts and table."""
+    if isinstance(result, explorer.Front):
+        x, y = zip(
+            (result.against, result.objective),
+            (result.sizes, result.objectives),
+            result.units,
+            strict=True,
+        )
+        yield page.charts([trade_off(x, y, np.arange(len(result.sizes)))])
+        yield column_table(result.table())
+        return
+    yield page.facts({label: style.pretty(text) for label, text in result.headline().items()})
+    if isinstance(result, explorer.Sensitivity):
+        yield page.charts([sensitivity_bars(result)])
+        yield column_table(result.table())
+        return
+    yield page.paragraph(f"The search {result.reason}.")
+    yield page.paragraph(f"The design rests on: {'; '.join(result.binding) or 'no limit'}.")
+    changes = result.changes()
+    yield column_table({"Path": list(changes), "New value": list(changes.values())})
+    search = convergence(result.objective, result.unit, result.history_objective)
+    yield page.charts([*before_and_after(result), search])

@@ -1,0 +1,95 @@
+"""The sections for pulses, waveforms and self-heating devices."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import plotly.graph_objects as go
+
+import explorer
+from dashboards.charts import style
+from dashboards.charts.duty_family import duty_family
+from dashboards.charts.line_spectrum import line_spectrum
+from dashboards.charts.output_curves import output_curves
+from dashboards.charts.port_curves import port_curves
+from dashboards.reports import page
+from dashboards.reports.design import amount
+
+Result = (
+    explorer.Waveform
+    | explorer.DutyCurves
+    | explorer.OperatingPoint
+    | explorer.Curves
+    | explorer.Harmonics
+    | explorer.Hogging
+)
+
+
+def waveform_charts(wave: explorer.Waveform) -> list[go.Figure]:
+    """Draw the rises, and the currents or else the powers. A step gets a logarithmic time axis."""
+    times, axis = style.scaled("Time", wave.times, "s")
+    x: tuple[style.Numbers, str | dict[str, object]] = times, axis
+    if wave.times[0] == 0 and 0 < np.median(wave.times) < 0.02 * wave.times[-1]:
+        x = np.where(wave.times > 0, wave.times, np.nan), style.log_axis("Time", "s")
+    drive = ("Power", "W", wave.power) if wave.current is None else ("Current", "A", wave.current)
+    return [
+        port_curves("Temperature rise", *x, wave.ports, wave.rise, ("Rise", "K")),
+        port_curves(drive[0], *x, wave.ports, drive[2], drive[:2]),
+    ]
+
+
+def _hogging_charts(result: explorer.Hogging) -> list[go.Figure]:
+    unit = "V" if result.drive == "vbe" else "A"
+    drives, axis = style.scaled(result.drive, np.append(result.drives, result.onset or 0), unit)
+    x = drives[:-1], axis
+    charts = [
+        port_curves("Current of each port", *x, result.ports, result.current, ("Current", "A")),
+        port_curves("Temperature of each port", *x, result.ports, result.rise, ("Rise", "K")),
+        port_curves("Loop gain", *x, ("gain",), result.loop_gain[:, None], ("Loop gain", "")),
+    ]
+    for chart in charts if result.onset else ():
+        chart.add_vline(drives[-1], line_dash="dot", annotation_text="onset")
+    return charts
+
+
+def result_sections(result: Result) -> Iterator[str]:
+    """Yield one result's figures and charts."""
+    if facts := result.headline():
+        yield page.facts({label: style.pretty(value) for label, value in facts.items()})
+    if isinstance(result, explorer.Waveform):
+        yield page.charts(waveform_charts(result))
+    elif isinstance(result, explorer.DutyCurves):
+        yield page.charts([duty_family(result)])
+    elif isinstance(result, explorer.Curves):
+        yield page.charts([output_curves(result)])
+    elif isinstance(result, explorer.Hogging):
+        yield page.charts(_hogging_charts(result))
+    elif isinstance(result, explorer.Harmonics):
+        port, lines = int(result.highest_rise.argmax()), result.frequencies
+        rise = line_spectrum(f"Rise of {result.ports[port]}", lines, result.rise[:, port], "K")
+        yield page.charts([rise, line_spectrum("Total current", lines, result.current.sum(1), "A")])
+    else:
+        ports = zip(result.ports, result.rise, result.power, result.current, strict=True)
+        rows = [[n, f"{r:.2f} K", amount(p, "W"), amount(i, "A")] for n, r, p, i in ports]
+        yield page.table(["Port", "Mean rise", "Power", "Current"], rows)
+
+
+def simulation_sections(study: explorer.Study) -> Iterator[str]:
+    """Run whatever the study's pulse and device call for. A run with no answer says why."""
+    pulsed, model = "power.pulse.period" in study.values, study.values.get("device.model")
+    tones = "device.tones.on" in study.values
+    runs: list[tuple[object, str, Callable[[explorer.Study], Result]]] = [
+        (pulsed, "The first pulses, at the study's power", explorer.simulate_power),
+        (pulsed, "Pulsed thermal impedance", explorer.duty_curves),
+        (model, "The device at a steady bias", explorer.operating_point),
+        (model, "Output curves", explorer.iv_curves),
+        (model == "hbt", "Current hogging", explorer.find_hogging),
+        (model, "The device after switching on", explorer.simulate_device),
+        (model and pulsed != tones, "The device's periodic state", explorer.periodic_state),
+    ]
+    for wanted, title, run in runs:
+        if wanted:
+            yield page.heading(title)
+            try:
+                yield from result_sections(run(study))
+            except explorer.ZthError as error:
+                yield page.paragraph(f"No result. {error}")

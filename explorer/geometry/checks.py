@@ -1,0 +1,190 @@
+"""Designs that cannot be built, and why."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from explorer.geometry.layout import Layout
+from explorer.geometry.values import Numbers, Values
+from explorer.structure.checks import Names, why_impossible
+from explorer.study.model import Study
+from explorer.units import with_unit
+from kernels.design import Design
+from kernels.numerics import trees
+
+_SLACK = 1e-9  # relative; boxes that touch, up to rounding, do not overlap
+
+Index = tuple[int, ...]
+
+
+class Fault(NamedTuple):
+    """One rule: where it is broken (..., case), and a sentence for a design and a case."""
+
+    broken: Numbers
+    explain: Callable[[Index, int], str]
+
+
+def pick(array: Numbers, design: Index) -> Numbers:
+    """Index the leading design axes of an array that may be broadcast along some of them."""
+    return array[tuple(min(i, n - 1) for i, n in zip(design, array.shape, strict=False))]
+
+
+def _um(value: float) -> str:
+    return with_unit(float(value), "m", 6)
+
+
+def names_of(study: Study, layout: Layout) -> Names:
+    """Return the tables that place each region and each box."""
+    sources = [f"sources.{name}" for name in layout.ports[layout.fingers :]]
+    probes = [f"probes.{name}" for name in study.probes]
+    return Names(study.regions, ["fingers"] * layout.fingers + sources + probes)
+
+
+def _off_die(values: Values, layout: Layout, axis: str) -> Fault:
+    spans, owners = getattr(layout.design, axis), names_of(values.study, layout).boxes
+    reach = values.xp.abs(spans.center) + spans.size / 2
+
+    def explain(design: Index, box: int) -> str:
+        owner, keys = owners[box], "center or size"
+        if owner == "fingers":
+            keys = "center, count or pitch" if axis == "x" else "center or width"
+            owner = f"fingers: {layout.ports[box]}"
+        return (
+            f"{owner} is off the die: it reaches {_um(pick(reach, design)[box])} from the centre "
+            f"in {axis}, and the edge is at {_um(pick(spans.extent, design) / 2)}. "
+            f"Change its {keys}, or enlarge die.size."
+        )
+
+    return Fault(reach > spans.extent[..., None] / 2 * (1 + _SLACK), explain)
+
+
+def _outside_stack(values: Values, layout: Layout) -> Iterator[Fault]:
+    stack, levels, owners = (
+        layout.design.stack,
+        layout.design.levels,
+        names_of(values.study, layout).boxes,
+    )
+    total = stack.thickness.sum(-1)[..., None]
+    low = levels.depth + levels.height
+
+    def above(design: Index, box: int) -> str:
+        height = _um(-pick(levels.depth, design)[box])
+        return f"{owners[box]}.depth puts it {height} above the stack. Use a depth of 0 or more."
+
+    def below(design: Index, box: int) -> str:
+        return (
+            f"{owners[box]} reaches a depth of {_um(pick(low, design)[box])}, but the stack is "
+            f"{_um(pick(total, design)[0])} thick. Reduce its depth or height."
+        )
+
+    def on_sink(_: Index, box: int) -> str:
+        return f"{owners[box]}.depth puts it on the isothermal bottom. Reduce its depth."
+
+    yield Fault(levels.depth < -1e-13 * total, above)
+    yield Fault(low > total * (1 + _SLACK), below)
+    ideal = (stack.r_bottom + stack.contact[..., -1] == 0)[..., None]
+    yield Fault(ideal & (levels.depth[..., : len(layout.ports)] >= total * (1 - _SLACK)), on_sink)
+
+
+def one_design(design: Design, index: Index) -> Design:
+    """Pick a design from a grid of them."""
+    return trees.map_leaves(lambda leaf: np.asarray(pick(leaf, index)), design)
+
+
+def _misshapen(values: Values, layout: Layout) -> Fault:
+    """Check each distinct structure on its own."""
+    split = layout.in_parts()
+    design, names = split.design, names_of(values.study, split)
+    geometry = design.stack, design.structure, design.levels, design.x, design.y
+    shape = np.broadcast_shapes(*(a.shape[: values.rank] for a in trees.leaves(geometry)))
+    reasons = np.empty((*shape, 1), object)
+    for index in np.ndindex(shape):
+        reasons[index] = why_impossible(one_design(design, index), names)
+    return Fault(reasons.astype(bool), lambda index, _: pick(reasons, index)[0])
+
+
+def _overlaps(values: Values, layout: Layout) -> Fault:
+    design, xp, owners = layout.design, values.xp, names_of(values.study, layout).boxes
+    i, j = np.triu_indices(len(layout.ports), 1)
+
+    def meet(center: Numbers, size: Numbers) -> Numbers:
+        distance = xp.abs(center[..., i] - center[..., j])
+        return distance < (size[..., i] + size[..., j]) / 2 * (1 - _SLACK)
+
+    depth, height = design.levels
+    same = xp.abs(depth[..., i] - depth[..., j]) <= _SLACK * xp.abs(depth[..., i])
+    sheets = same & (height[..., i] + height[..., j] == 0)
+    broken = meet(*design.x[:2]) & meet(*design.y[:2]) & (meet(depth + height / 2, height) | sheets)
+
+    def explain(index: Index, pair: int) -> str:
+        a, b = i[pair], j[pair]
+        names = f"{layout.ports[a]} and {layout.ports[b]} overlap"
+        if b >= layout.fingers:
+            return f"{names}. Change the center or size of {owners[b]}: sources may only touch."
+        cell = layout.counts.count * layout.segments
+        if a // cell != b // cell:
+            row = cell * layout.counts.columns
+            key = "column" if a // row == b // row else "row"
+            return f"Fingers {names}. Increase fingers.{key}_pitch."
+        x, size = pick(design.x.center, index), pick(design.x.size, index)
+        return (
+            f"Fingers {names}: fingers.pitch = {_um(abs(x[b] - x[a]))} is less than "
+            f"fingers.length = {_um(size[a])}. Increase the pitch."
+        )
+
+    return Fault(broken & layout.present[..., i] & layout.present[..., j], explain)
+
+
+def _no_sink(layout: Layout) -> Fault:
+    stack = layout.design.stack
+    return Fault(
+        ((stack.r_bottom > 1e6) & (stack.h_top < 1e-6))[..., None],
+        lambda *_: "Top and bottom are both adiabatic, so no heat leaves. Raise bottom.h or top.h.",
+    )
+
+
+def _outside_law(values: Values, layout: Layout) -> Iterator[Fault]:
+    laws = layout.design.laws
+    if not laws.knots.shape[-1]:
+        return
+
+    def explain(design: Index, layer: int) -> str:
+        knots = pick(laws.knots, design)[layer]
+        return (
+            f"ambient = {pick(laws.ambient, design):g} K is outside the range of the k(T) law of "
+            f"{values.study.regions[layer]}, {knots[0]:g} K to {knots[-1]:g} K. Extend it."
+        )
+
+    ambient = laws.ambient[..., None]
+    yield Fault((ambient < laws.knots[..., 0]) | (ambient > laws.knots[..., -1]), explain)
+
+
+def find_faults(values: Values, layout: Layout) -> list[Fault]:
+    """Apply every rule to a design or a grid of designs."""
+    if layout.design.structure is None:
+        placed = [
+            *(_off_die(values, layout, axis) for axis in "xy"),
+            *_outside_stack(values, layout),
+        ]
+    else:
+        placed = [_misshapen(values, layout)] if values.xp is np else []  # else the solver's job
+    overlaps = _overlaps(values, layout.in_parts())
+    return [overlaps, *placed, _no_sink(layout), *_outside_law(values, layout)]
+
+
+def any_fault(faults: list[Fault]) -> Numbers:
+    """Return whether each design breaks some rule."""
+    broken = faults[0].broken.any(-1)
+    for fault in faults[1:]:
+        broken = broken | fault.broken.any(-1)
+    return broken
+
+
+def first_reason(faults: list[Fault], design: Index = ()) -> str | None:
+    """Explain the first rule that a design breaks, if any."""
+    for fault in faults:
+        broken = pick(fault.broken, design)
+        if broken.any():
+            return fault.explain(design, int(broken.argmax()))
+    return None

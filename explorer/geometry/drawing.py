@@ -1,0 +1,91 @@
+"""Where everything in a design sits, for drawing it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from explorer.errors import InputError
+from explorer.geometry import checks
+from explorer.geometry.layout import build_layout
+from explorer.geometry.values import Numbers, Values
+from explorer.geometry.varied import resolve
+from explorer.study.model import Study
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """A design's geometry in metres. Boxes are the ports, then the probes."""
+
+    ports: tuple[str, ...]
+    probes: tuple[str, ...]
+    x: Numbers  # (box, 2) from, to
+    y: Numbers  # (box, 2)
+    depth: Numbers  # (box, 2)
+    die: tuple[float, float] | None  # None: unbounded
+    layers: tuple[str, ...]
+    materials: tuple[str, ...]  # of each layer
+    boundaries: Numbers  # (layer + 1,) depths, from the top face to the bottom one
+    outlines: tuple[Numbers, ...] = ()  # of each port: (rectangle, 4) x from, y from, x to, y to
+    extents: Numbers = None  # (layer, 2) along x and y, or inf; None for a flat stack
+    blocks: tuple[str, ...] = ()  # a repeated entry appears once for each copy
+    block_materials: tuple[str, ...] = ()
+    block_boxes: Numbers = None  # (block, 3, 2) from and to along x, y and depth
+
+    @property
+    def top(self) -> float:
+        """The least depth of anything solid: negative if blocks stand on the stack."""
+        return float(self.block_boxes[:, 2].min(initial=0)) if self.blocks else 0.0
+
+    @property
+    def bands(self) -> Numbers:
+        """The depths of the faces of all layers and blocks, from the top down."""
+        faces = np.sort(np.append(self.boundaries, self.block_boxes[:, 2] if self.blocks else []))
+        return faces[np.append(True, np.diff(faces) > 1e-9 * faces[-1])]
+
+    @property
+    def extent(self) -> Numbers:
+        """The size of the widest layer along x and y, or inf."""
+        return np.array(self.die or (np.inf,) * 2) if self.extents is None else self.extents.max(0)
+
+
+def _ends(spans: Any) -> Numbers:
+    return spans.center[:, None] + spans.size[:, None] * [-0.5, 0.5]
+
+
+def draw(study: Study, values: Mapping[str, Any] | None = None) -> Drawing:
+    """Lay a design out without solving it. Raises InputError if it cannot be built."""
+    lookup = Values(study, resolve(study, values))
+    layout = build_layout(lookup)
+    if reason := checks.first_reason(checks.find_faults(lookup, layout)):
+        raise InputError(reason)
+    design: Any = layout.design
+    keys = [f"{region}.material" for region in study.regions]
+    materials = [str(lookup.varied.get(key, study.values[key])) for key in keys]
+    split, count = layout.in_parts(), len(study.layers)
+    corners = np.stack([_ends(split.design.x), _ends(split.design.y)], 2).reshape(-1, 4)
+    owner = np.array(layout.parts.owner if layout.parts else range(len(layout.ports)))
+    solid: dict[str, Any] = {}
+    if (structure := design.structure) is not None:
+        present = (structure.high > structure.low).all(1)
+        regions = structure.region[present].astype(int)
+        solid = {
+            "extents": structure.extent,
+            "blocks": tuple(study.blocks[n - count] for n in regions),
+            "block_materials": tuple(materials[n] for n in regions),
+            "block_boxes": np.stack([structure.low, structure.high], 2)[present],
+        }
+    return Drawing(
+        ports=layout.ports,
+        probes=study.probes,
+        x=_ends(design.x),
+        y=_ends(design.y),
+        depth=design.levels.depth[:, None] + design.levels.height[:, None] * [0, 1],
+        die=(float(design.x.extent), float(design.y.extent)) if design.x.extent < np.inf else None,
+        layers=study.layers,
+        materials=tuple(materials[:count]),
+        boundaries=np.append(0, np.cumsum(design.stack.thickness)),
+        outlines=tuple(np.split(corners[: len(owner)], np.flatnonzero(np.diff(owner)) + 1)),
+        **solid,
+    )

@@ -1,0 +1,81 @@
+"""The envelope that all our HDF5 files share: a kind, a format version and the package version."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import h5py
+
+from explorer.errors import InputError, ZthError
+from explorer.io.files import PathLike, read_bytes, replacing
+from explorer.version import __version__
+
+VERSIONS = {"sweep": 2, "macromodel": 1, "optimization": 1, "fit": 1, "curve model": 1}
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def stamp(file: h5py.File, kind: str, version: int | None = None) -> None:
+    """Say what a file holds. By default, it is in the latest format."""
+    version = version or VERSIONS[kind]
+    file.attrs.update(kind=kind, format_version=version, package_version=__version__)
+
+
+@contextmanager
+def create(path: PathLike, kind: str) -> Iterator[h5py.File]:
+    """Yield a new file that appears at `path` only once it is complete."""
+    with replacing(path) as scratch, h5py.File(scratch, "w", track_order=True) as file:
+        yield file
+        stamp(file, kind)
+
+
+def _leads_outside(file: h5py.File, name: str, link: object) -> bool | None:
+    """Return True for a link or a dataset that would read another file, and else None to go on."""
+    if not isinstance(link, h5py.HardLink):
+        return True
+    item = file[name]
+    return (isinstance(item, h5py.Dataset) and bool(item.external or item.is_virtual)) or None
+
+
+@contextmanager
+def _guarded(path: PathLike) -> Iterator[h5py.File]:
+    if not read_bytes(path, len(_SIGNATURE)).startswith(_SIGNATURE):
+        raise InputError(f"{path} is not an HDF5 file.")
+    try:
+        with h5py.File(path, "r") as file:
+            if file.visititems_links(partial(_leads_outside, file)):
+                raise InputError(f"{path} refers to other files, which no file of zth's does.")
+            yield file
+    except ZthError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged or incomplete: {error}. Make it again.") from None
+
+
+def kind_of(path: PathLike) -> str:
+    """Tell what a file holds: "study" for any text, else the kind of HDF5 file."""
+    asked = str(path).removesuffix(".partial")
+    if os.path.exists(f"{asked}.journal") and (asked != str(path) or not os.path.exists(path)):
+        raise InputError(f"The sweep {asked} is unfinished. Complete it with zth sweep --resume.")
+    start = read_bytes(path, len(_SIGNATURE))
+    if not start.startswith(_SIGNATURE) and not str(path).lower().endswith((".h5", ".hdf5")):
+        return "study"
+    with _guarded(path) as file:
+        kind = file.attrs.get("kind")
+        if not isinstance(kind, str) or kind not in VERSIONS:
+            raise InputError(f"{path} is an HDF5 file, but not one that zth wrote.")
+        return kind
+
+
+@contextmanager
+def read(path: PathLike, kind: str) -> Iterator[h5py.File]:
+    """Open a file of one kind. Damage found while it is open becomes an InputError."""
+    if (found := kind_of(path)) != kind:
+        raise InputError(f"{path} holds a {found}, and a {kind} is needed here.")
+    with _guarded(path) as file:
+        if (version := int(file.attrs["format_version"])) > VERSIONS[kind]:
+            raise InputError(
+                f"{path} has format version {version}, and this zth reads up to "
+                f"{VERSIONS[kind]}. Upgrade zth-explorer."
+            )
+        yield file

@@ -1,0 +1,1 @@
+"""The solver for flat stacks: the Fourier kernel and its plans."""

@@ -1,0 +1,63 @@
+"""Plan how an axis avoids a closed form for every pair of its intervals."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from explorer.geometry.values import Numbers
+from kernels.design import AxisPlan, Ewald, Intervals
+from kernels.lateral import ewald, lattice
+
+_LEAST_LATTICE = 6
+_LEAST_IRREGULAR = 48
+_MODES = (64, 128, 256, 512)
+_PER_MODE = 1 / 20_000  # of a closed form's cost, for a pair and all its wide Gaussians
+
+
+def with_lattice(axis: AxisPlan, spans: Intervals) -> AxisPlan:
+    """Find the first heated intervals that have one size and repeat evenly, in every design."""
+    boxes = list(axis.boxes[: axis.heated])
+    center, size = np.broadcast_arrays(spans.center[:, boxes], spans.size[:, boxes])
+    slack = 1e-14 * np.abs(center).max()  # rounding, and far less than a derivative's nudge
+
+    def run(within: int) -> int:
+        """Count the leading groups of `within` intervals that are even copies of the first."""
+        groups = len(boxes) // within
+        places, sizes = (
+            a[:, : groups * within].reshape(len(a), groups, within) for a in (center, size)
+        )
+        step = places[:, -1 if groups == 1 else 1, :1] - places[:, 0, :1]
+        steps = np.abs(np.diff(places, axis=1) - step[:, None]) <= slack
+        alike = (steps & (sizes[:, 1:] == size[:, :1, None])).all((0, 2))
+        return 1 + int(np.append(alike, False).argmin())
+
+    within = run(1)
+    cells = run(within)
+    return replace(axis, lattice=(cells, within)) if cells * within >= _LEAST_LATTICE else axis
+
+
+def _crowd(ordered: Numbers, length: float) -> int:
+    """Count the most centres (design, interval) that any stretch of a length holds."""
+    after = np.arange(ordered.shape[1])
+    return max(int((np.searchsorted(own, own + length, "right") - after).max()) for own in ordered)
+
+
+def with_ewald(axis: AxisPlan, spans: Intervals, widths: Numbers) -> AxisPlan:
+    """Split the Gaussians into near and far ones, if many intervals are off the lattice."""
+    irregular = axis.heated - lattice.size(axis)
+    if irregular < _LEAST_IRREGULAR:
+        return axis
+    ordered, options = np.sort(spans.center[:, list(axis.boxes[: axis.heated])]), []
+    for modes in _MODES:
+        # A tenth to spare, for a design that lies just outside the sample.
+        narrow = int((widths * modes * math.pi < 1.1 * ewald.DAMPED * spans.extent.max()).sum())
+        if narrow and (reach := ewald.REACH * widths[narrow - 1]) < 0.9 * spans.extent.min():
+            # Both sides of an observer, and the images in a wall, each hold at most one crowd.
+            window = 8 * math.ceil(3 * _crowd(ordered, reach + spans.size.max()) / 8)
+            cost = narrow * window + modes * (1 + _PER_MODE * len(widths) * axis.heated)
+            if window < 2 * axis.heated:
+                options.append((cost, narrow, window, modes))
+    if not options or min(options)[0] > len(widths) * irregular:
+        return axis
+    return replace(axis, lattice=(0, 1), ewald=Ewald(*min(options)[1:]))

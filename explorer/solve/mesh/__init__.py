@@ -1,0 +1,1 @@
+"""The solver for structures: blocks and layers of other sizes."""

@@ -1,0 +1,1 @@
+"""Transistor models, and the loop in which they heat themselves."""

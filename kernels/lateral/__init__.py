@@ -1,0 +1,1 @@
+"""The layout's factors along one lateral axis."""

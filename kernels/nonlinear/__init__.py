@@ -1,0 +1,1 @@
+"""Conductivity that depends on temperature."""

@@ -1,0 +1,1 @@
+"""The back end, and numerical methods that know nothing of heat."""

@@ -1,0 +1,1 @@
+"""The layer stack's response to each lateral wavenumber."""

@@ -1,0 +1,1 @@
+"""Impedance matrices and steady temperatures of a flat stack."""
