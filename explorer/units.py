@@ -10,6 +10,7 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
+from typing import SupportsFloat
 
 from explorer.errors import InputError, shown
 
@@ -245,7 +246,7 @@ def display_unit(value: float, unit: str) -> tuple[float, str]:
     return 10.0**-power, next(p for p, n in _PREFIXES.items() if n == power) + unit
 
 
-def with_unit(value: float, unit: str, digits: int = 4) -> str:
+def with_unit(value: SupportsFloat, unit: str, digits: int = 4) -> str:
     """Format an SI value for reading, such as '1.5 um'."""
-    factor, name = display_unit(value, unit)
-    return f"{value * factor:.{digits}g} {name}".rstrip()
+    factor, name = display_unit(float(value), unit)
+    return f"{float(value) * factor:.{digits}g} {name}".rstrip()

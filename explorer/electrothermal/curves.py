@@ -1,29 +1,31 @@
 """I-V curves with self-heating."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from explorer.electrothermal.device import biased, drive_of, with_value
 from explorer.electrothermal.results import Curves
 from explorer.electrothermal.steady import stable_state
 from explorer.electrothermal.thermal import Thermal
 from explorer.errors import SolveError
-from explorer.geometry.values import Numbers
 from explorer.study.device import SUPPLIES
 from explorer.study.model import Study
 
-_POINTS = 25
+_POINTS = 25  # along the supply: enough to draw the knee, where each costs a steady solve
 
 
 def iv_curves(
     study: Study,
     values: Mapping[str, Any] | None = None,
     *,
-    drives: Numbers = None,
-    supplies: Numbers = None,
+    drives: ArrayLike | None = None,
+    supplies: ArrayLike | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Curves:
     """Raise the supply voltage at each drive, following the stable state.
@@ -52,7 +54,7 @@ def iv_curves(
     results, cold = np.full((3, len(drives), len(supplies)), np.nan), np.zeros(len(thermal.ports))
     at_ambient = jax.jit(lambda device, bias: device(cold, bias))
     loop = thermal.loop
-    guess: Numbers = cold
+    guess = cold
     for done, (curve, point) in enumerate(np.ndindex(results.shape[1:])):
         here = with_value(with_value(source, drive, drives[curve]), supply, supplies[point])
         _, current, valid = jax.device_get(at_ambient(*here))
@@ -62,7 +64,7 @@ def iv_curves(
         except SolveError:
             guess = cold
         else:
-            guess = state.rise
+            guess = np.asarray(state.rise)
             results[::2, curve, point] = state.output.current.sum(), guess.max()
         if progress:
             progress(done + 1, results[0].size)

@@ -1,20 +1,23 @@
 """A study's transistor, or a user's function, as the power side of the loop."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import Float
 
 from explorer.electrothermal.thermal import Thermal
 from explorer.errors import InputError
-from explorer.geometry.values import Numbers
 from explorer.study.device import DRIVES
 from kernels.electrothermal import devices
 from kernels.electrothermal.devices import Dissipation
+from kernels.numerics.backend import Array, Scalar
 
-PowerFunction = Callable[[Numbers, Any], Numbers]
+PowerFunction = Callable[[Float[Array, " port"], Any], Float[Array, " port"]]
 
 
 class Biased(NamedTuple):
@@ -25,7 +28,11 @@ class Biased(NamedTuple):
 
 
 def _on_fingers(
-    model: Partial, ambient: Numbers, others: Numbers, rise: Numbers, bias: Any
+    model: Partial,
+    ambient: Scalar,
+    others: Float[Array, " source"],
+    rise: Float[Array, " port"],
+    bias: Any,
 ) -> Dissipation:
     """Run a model on the fingers. The other sources keep their own power."""
     sizes = model.args[0]
@@ -33,7 +40,9 @@ def _on_fingers(
     return Dissipation(jnp.append(power, others), jnp.append(current, 0 * others), valid)
 
 
-def _of_function(function: Partial, ambient: Numbers, rise: Numbers, bias: Any) -> Dissipation:
+def _of_function(
+    function: Partial, ambient: Scalar, rise: Float[Array, " port"], bias: Any
+) -> Dissipation:
     power = jnp.asarray(function(ambient + rise, bias), float)
     if power.shape != rise.shape:
         raise InputError(f"The power function must return {len(rise)} powers, not {power.shape}.")
@@ -72,7 +81,7 @@ def biased(thermal: Thermal, power: PowerFunction | None = None, bias: Any = Non
     return Biased(Partial(_on_fingers, model, design.laws.ambient, design.power[fingers:]), numbers)
 
 
-def with_value(source: Biased, key: str, value: Numbers) -> Biased:
+def with_value(source: Biased, key: str, value: float) -> Biased:
     """Change one value of a built-in model's bias."""
     return source._replace(bias=source.bias | {key: np.zeros(np.shape(source.bias[key])) + value})
 

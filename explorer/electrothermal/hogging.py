@@ -5,27 +5,31 @@ or where some finger's current starts to fall as the drive rises. A symmetric pa
 once. In longer rows the inner fingers are hotter from the start, and only the second may happen.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from explorer.electrothermal.device import Biased, biased, drive_of, with_value
 from explorer.electrothermal.results import Hogging
 from explorer.electrothermal.steady import stable_state
 from explorer.electrothermal.thermal import Thermal
 from explorer.errors import InputError, SolveError
-from explorer.geometry.values import Numbers
 from explorer.study.model import Study
 from kernels.electrothermal import feedback
 from kernels.electrothermal.feedback import Loop, State
+from kernels.numerics.backend import Array
 
 _HOTTEST = 500.0  # K of rise, beyond which no onset is looked for
 _VOLTS = 0.026  # of vbe for each e-fold of current
 _START = -22.0  # e-folds below the study's drive
-_FINEST = 1e-6
-_POINTS = 61
+_FINEST = 1e-6  # e-folds, the step at which the onset counts as found
+_POINTS = 61  # drives at which the branch is reported: enough for a smooth curve
+# Of Newton's method; a drive that needs more is approached in smaller steps.
 _FEW_STEPS = np.asarray(10)
 
 
@@ -40,7 +44,7 @@ class _Branch:
         own = float(source.bias[self.key])
         return own + _VOLTS * folds if self.key == "vbe" else own * float(np.exp(folds))
 
-    def _even(self, loop: Loop, source: Biased, guess: Numbers) -> tuple[State, bool]:
+    def _even(self, loop: Loop, source: Biased, guess: Float[Array, " port"]) -> tuple[State, bool]:
         """Continue to a drive. Return the state, and whether it is still the even one."""
         state = jax.device_get(feedback.settle(loop, *source, guess, _FEW_STEPS))
         if not state.converged or np.abs(state.rise - guess).max() > 20:

@@ -1,18 +1,21 @@
 """Time grids that crowd after each edge of the drive, where temperature moves as sqrt(t)."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer.errors import InputError
-from explorer.geometry.values import Numbers
 from explorer.units import with_unit
 from kernels.design import Pulse
 
+# A run keeps every port's power and rise at each, so this bounds its memory.
 MOST_STEPS = 20_000_000
 
 
-def after_edge(length: float, per_decade: float, decades: float) -> Numbers:
+def after_edge(length: float, per_decade: float, decades: float) -> Float[np.ndarray, " time"]:
     """Return instants from 0 to `length`: geometric at first, then evenly spaced."""
     geometric = np.geomspace(10.0**-decades, 0.25, math.ceil(per_decade * decades), endpoint=False)
     even = np.linspace(0.25, 1, math.ceil(1.3 * per_decade) + 1)
@@ -30,7 +33,7 @@ def check_steps(steps: float, most: int) -> None:
 
 def pulse_train(
     pulse: Pulse, duration: float, per_decade: float, most: int = MOST_STEPS
-) -> tuple[Numbers, Numbers]:
+) -> tuple[Float[np.ndarray, " time"], Float[np.ndarray, " time"]]:
     """Return times that appear twice at each edge, and whether the power is on at each."""
     period = float(pulse.period)
     on = period * float(pulse.duty)

@@ -1,13 +1,16 @@
 """Periodic states of a self-heating device: tones by harmonic balance, pulses by shooting."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float
 from scipy.optimize import NoConvergence, newton_krylov
-from scipy.signal import resample
 
 from explorer.electrothermal import instants, transient
 from explorer.electrothermal.device import Biased, PowerFunction, biased
@@ -15,26 +18,26 @@ from explorer.electrothermal.results import Harmonics, Waveform
 from explorer.electrothermal.steady import NEWTON_STEPS
 from explorer.electrothermal.thermal import Thermal
 from explorer.errors import InputError, SolveError
-from explorer.geometry.values import Numbers
 from explorer.study.model import Study
 from kernels.electrothermal import feedback
 from kernels.electrothermal.devices import Dissipation
 from kernels.electrothermal.feedback import Loop, Trajectory
+from kernels.numerics.backend import Array
 
-_KRYLOV = 12
-_FIRST_PHASES = 16
-_MOST_STATES = 2**25
+_KRYLOV = 12  # vectors in a Krylov space; each costs a run through one period
+_FIRST_PHASES = 16  # of each tone on the coarsest grid, which holds seven harmonics
+_MOST_STATES = 2**25  # phases times poles times ports, which bounds the memory of a balance
 _FAILED = "The periodic state {}. Lower the bias or add ballast; a transient shows what happens."
 
-Map = Callable[[Numbers], Numbers]
+Map = Callable[[Float[np.ndarray, "*state"]], Float[np.ndarray, "*state"]]
 
 
-def _largest_gain(around: Map, state: Numbers) -> float:
+def _largest_gain(around: Map, state: Float[np.ndarray, "*state"]) -> float:
     """Estimate the rightmost eigenvalue of a map's Jacobian, by Arnoldi's method."""
     size, here = 1e-5 * np.abs(state).max() + 1e-15, around(state)
     # Start from a steady, uneven disturbance: the slow modes are the ones that grow.
     start = np.broadcast_to(np.random.default_rng(0).normal(size=state.shape[-1]), state.shape)
-    basis, images = [start.ravel() / np.linalg.norm(start)], list[Numbers]()
+    basis, images = [start.ravel() / np.linalg.norm(start)], list[Float[np.ndarray, " entry"]]()
     while len(images) < len(basis):
         images.append((around(state + size * basis[-1].reshape(state.shape)) - here).ravel() / size)
         new = images[-1]
@@ -45,7 +48,7 @@ def _largest_gain(around: Map, state: Numbers) -> float:
     return float(np.linalg.eigvals(np.array(basis) @ np.transpose(images)).real.max())
 
 
-def _fixed_point(around: Map, guess: Numbers) -> Numbers:
+def _fixed_point(around: Map, guess: Float[np.ndarray, "*state"]) -> Float[np.ndarray, "*state"]:
     """Solve x = around(x)."""
     scale, state = np.abs(guess).max() + 1e-15, None
     with contextlib.suppress(NoConvergence, ValueError), np.errstate(all="ignore"):
@@ -62,17 +65,24 @@ def _fixed_point(around: Map, guess: Numbers) -> Numbers:
     return state
 
 
-def _require_stable(around: Map, state: Numbers) -> None:
+def _require_stable(around: Map, state: Float[np.ndarray, "*state"]) -> None:
     if not _largest_gain(around, state) < 1:
         raise SolveError(_FAILED.format("is unstable"))
 
 
-def _averaged(device: Any, weights: Numbers, rise: Numbers, series: Any) -> Any:
+def _averaged(
+    device: Callable[..., Dissipation],
+    weights: Float[Array, " instant"],
+    rise: Float[Array, " port"],
+    series: Any,
+) -> Dissipation:
     power, current, valid = jax.vmap(device, (None, 0))(rise, series)
-    return Dissipation(weights @ power, weights @ current, valid.all())
+    return Dissipation(weights @ power, weights @ current, jnp.all(valid))
 
 
-def _mean_power(thermal: Thermal, source: Biased, weights: Numbers) -> Numbers:
+def _mean_power(
+    thermal: Thermal, source: Biased, weights: Float[Array, " instant"]
+) -> Float[np.ndarray, " port"]:
     """Guess the mean power from a device too slow to follow its drive."""
     slow = jax.tree_util.Partial(_averaged, source.device, weights)
     state = feedback.settle(
@@ -92,13 +102,13 @@ def _pulsed(thermal: Thermal, source: Biased) -> Waveform:
     steady = source._replace(bias=transient.repeated(source.bias, 1))
     states = np.ones_like(kept) * _mean_power(thermal, steady, pulse.duty[None])
 
-    def attempt(loop: Loop, level: int) -> tuple[Numbers, Trajectory]:
+    def attempt(loop: Loop, level: int) -> tuple[Float[np.ndarray, " time"], Trajectory]:
         nonlocal states
         times, gate = transient.halved(*base, level)
         series = source._replace(bias=transient.repeated(source.bias, len(times)))
 
-        def around(start: Numbers) -> Numbers:
-            """Return the states that this period's power would settle to, were it repeated."""
+        def around(start: Float[np.ndarray, "pole port"]) -> Float[np.ndarray, "pole port"]:
+            """Return where this period would settle: (end - k start)/(1 - k), k = exp(-T/tau)."""
             end, track = transient.run_steps(loop, series, start, times, gate)
             return (np.asarray(end) - kept * start) / lost if track.resolved else np.nan * start
 
@@ -108,11 +118,16 @@ def _pulsed(thermal: Thermal, source: Biased) -> Waveform:
         return times, transient.run_steps(loop, series, states, times, gate)[1]
 
     times, track = transient.refined(thermal, attempt, 6)
-    return Waveform(thermal.ports, times, track.output.power, track.rise, track.output.current)
+    power, rise, current = map(np.asarray, (track.output.power, track.rise, track.output.current))
+    return Waveform(thermal.ports, times, power, rise, current)
 
 
-def _lines(tones: Numbers, shape: tuple[int, ...], samples: Numbers) -> tuple[Numbers, Numbers]:
-    """Return the distinct mixing frequencies, and amplitudes (line, n) of samples (phase, n)."""
+def _lines(
+    tones: Float[np.ndarray, " tone"],
+    shape: tuple[int, ...],
+    samples: Float[np.ndarray, "phase column"],
+) -> tuple[Float[np.ndarray, " line"], Complex[np.ndarray, "line column"]]:
+    """Return the distinct mixing frequencies, and the samples' amplitudes at them."""
     orders = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in shape), indexing="ij")
     mixed = np.tensordot(tones, orders, 1).ravel()
     grid = samples.reshape(*shape, -1)
@@ -123,19 +138,28 @@ def _lines(tones: Numbers, shape: tuple[int, ...], samples: Numbers) -> tuple[Nu
     return np.append(0, np.abs(mixed[first[1:]])), merged
 
 
-def _highest(shape: tuple[int, ...], rise: Numbers) -> Numbers:
+def _highest(
+    shape: tuple[int, ...], rise: Float[Array, "phase port"]
+) -> Float[np.ndarray, " port"]:
     """Return each port's maximum over all phases, on a finer grid than was solved."""
-    grid = rise.reshape(*shape, -1)
+    from scipy.signal import resample  # slow to import, and pulses do not need it
+
+    grid = np.reshape(rise, (*shape, -1))
     for axis, count in enumerate(shape):
         grid = resample(grid, max(count, 256), axis=axis)
     return grid.max(tuple(range(len(shape))))
 
 
-def _balanced(thermal: Thermal, source: Biased, tones: Numbers) -> Harmonics:
-    """Balance a source whose bias is a function from phases (n, tone) to n biases."""
+def _balanced(thermal: Thermal, source: Biased, tones: Float[np.ndarray, " tone"]) -> Harmonics:
+    """Balance a source whose bias is a function from phases (phase, tone) to a bias for each.
+
+        rise(omega) = Z(j omega) P(omega),   P(phase) = device(rise(phase), bias(phase))
+
+    in K, K/W and W, at every mixing frequency of the tones. [Batty], section IV.
+    """
     ports, mean = len(thermal.ports), None
 
-    def attempt(loop: Loop, level: int) -> tuple[Numbers, Trajectory]:
+    def attempt(loop: Loop, level: int) -> tuple[Float[np.ndarray, " phase"], Trajectory]:
         nonlocal mean
         count = _FIRST_PHASES * 2**level
         phases = np.indices((count,) * len(tones)) / count
@@ -145,7 +169,7 @@ def _balanced(thermal: Thermal, source: Biased, tones: Numbers) -> Harmonics:
         if mean is None:
             mean = _mean_power(thermal, series, np.full(omega.size, 1 / omega.size))
 
-        def around(power: Numbers) -> Numbers:
+        def around(power: Float[np.ndarray, "*phases port"]) -> Float[np.ndarray, "*phases port"]:
             track = feedback.balance(loop, series.device, omega, series.bias, power)
             return np.asarray(track.output.power).reshape(power.shape)
 
@@ -196,7 +220,7 @@ def periodic_state(
     if pulsed:
         return _pulsed(thermal, source)
 
-    def swung(phases: Numbers) -> Any:
+    def swung(phases: Float[np.ndarray, "phase tone"]) -> Any:
         return transient.bias_at(study, source.bias, np.cos(phases).sum(1))
 
     return _balanced(thermal, source._replace(bias=jax.vmap(bias) if power else swung), frequencies)

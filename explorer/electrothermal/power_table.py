@@ -1,11 +1,14 @@
 """Power waveforms from a table."""
 
+from __future__ import annotations
+
 import numpy as np
+from jaxtyping import Float
 
 from explorer import units
 from explorer.errors import InputError, shown, suggest
 from explorer.geometry.layout import build_layout, power_shares
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
 from explorer.io.files import PathLike
 from explorer.io.tables import read_table
 from explorer.study.model import Study
@@ -20,8 +23,8 @@ def read_power(
     time_unit: str | None = None,
     power_unit: str | None = None,
     sheet: str | None = None,
-) -> tuple[Numbers, Numbers]:
-    """Read times (time,) and powers (time, port) in SI units, for `simulate_power`.
+) -> tuple[Float[np.ndarray, " time"], Float[np.ndarray, "time port"]]:
+    """Read times and powers in SI units, for `simulate_power`.
 
     The column named "time" or "t", or else the first, holds the times. Each other one is named
     after a port, or "total" for the whole device. A port without a column has no power.

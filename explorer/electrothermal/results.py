@@ -1,23 +1,28 @@
 """What the simulations return, and how each reads as headline figures and as a table."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 
-import jax
 import numpy as np
+from jaxtyping import Complex, Float, Shaped
+from numpy.typing import ArrayLike
 
-from explorer.geometry.values import Numbers
 from explorer.units import with_unit
+from kernels.numerics.backend import Array, Scalar, pytree
 
-Columns = dict[str, Numbers]
+Columns = dict[str, Shaped[np.ndarray, " row"]]
 
 
-def _per_port(ports: tuple[str, ...], quantity: str, unit: str, values: Numbers) -> Columns:
+def _per_port(
+    ports: tuple[str, ...], quantity: str, unit: str, values: Float[np.ndarray, "row port"] | None
+) -> Columns:
     if values is None:
         return {}
     return {f"{quantity} {port} ({unit})": values[:, n] for n, port in enumerate(ports)}
 
 
-def _hottest(ports: tuple[str, ...], rises: Numbers) -> str:
+def _hottest(ports: tuple[str, ...], rises: Float[Array, " port"]) -> str:
     port = int(np.argmax(rises >= (1 - 1e-6) * rises.max()))
     return f"{rises.max():.2f} K in {ports[port]}"
 
@@ -31,10 +36,10 @@ class Waveform:
     """Powers and rises against time, in SI units. A time appears twice where the power jumps."""
 
     ports: tuple[str, ...]
-    times: Numbers  # (time,) s
-    power: Numbers  # (time, port) W
-    rise: Numbers  # (time, port) K
-    current: Numbers = None  # (time, port) A, for a [device]
+    times: Float[np.ndarray, " time"]  # s
+    power: Float[np.ndarray, "time port"]  # W
+    rise: Float[np.ndarray, "time port"]  # K
+    current: Float[np.ndarray, "time port"] | None = None  # A, for a [device]
 
     def headline(self) -> dict[str, str]:
         """Return the main figures as text."""
@@ -57,9 +62,9 @@ class Waveform:
 class DutyCurves:
     """The hottest port's rise at the end of a settled pulse, per watt of the whole device."""
 
-    widths: Numbers  # (width,) s
-    duties: Numbers  # (duty,); 0 is a single pulse
-    z_th: Numbers  # (duty, width) K/W, with k at the ambient temperature
+    widths: Float[np.ndarray, " width"]  # s
+    duties: Float[np.ndarray, " duty"]  # 0 is a single pulse
+    z_th: Float[np.ndarray, "duty width"]  # K/W, with k at the ambient temperature
 
     def headline(self) -> dict[str, str]:
         """Return the main figures as text."""
@@ -75,17 +80,17 @@ class DutyCurves:
         return {"width (s)": self.widths} | {f"duty {duty:g} (K/W)": z for duty, z in curves}
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class OperatingPoint:
     """A stable steady state with self-heating, in SI units. It is a JAX pytree."""
 
     ports: tuple[str, ...] = field(metadata={"static": True})
-    rise: Numbers  # (port,) K
-    peak_rise: Numbers  # K
-    power: Numbers  # (port,) W
-    current: Numbers  # (port,) A; zero for a user's function
-    loop_gain: Numbers  # of temperature around the loop; 1 is the edge of stability
+    rise: Float[Array, " port"]  # K
+    peak_rise: Scalar  # K
+    power: Float[Array, " port"]  # W
+    current: Float[Array, " port"]  # A; zero for a user's function
+    loop_gain: Scalar  # of temperature around the loop; 1 is the edge of stability
 
     def headline(self) -> dict[str, str]:
         """Return the main figures as text."""
@@ -100,7 +105,7 @@ class OperatingPoint:
     def columns(self) -> Columns:
         """Return a table's columns by their headers."""
         values = {"rise (K)": self.rise, "power (W)": self.power, "current (A)": self.current}
-        return {"port": np.array(self.ports)} | values
+        return {"port": np.array(self.ports)} | {k: np.asarray(v) for k, v in values.items()}
 
 
 @dataclass(frozen=True)
@@ -108,12 +113,14 @@ class Curves:
     """Output curves, in SI units. Points with no stable state hold NaN."""
 
     drive: str  # the key of [device] that tells the curves apart
-    drives: Numbers  # (curve,)
+    drives: Float[np.ndarray, " curve"]
     supply: str
-    supplies: Numbers  # (point,) V
-    current: Numbers  # (curve, point) A in all
-    cold_current: Numbers  # (curve, point) A, were the device held at the ambient temperature
-    rise: Numbers  # (curve, point) K, of the hottest port
+    supplies: Float[np.ndarray, " point"]  # V
+    current: Float[np.ndarray, "curve point"]  # A in all
+    cold_current: Float[
+        np.ndarray, "curve point"
+    ]  # A, were the device held at the ambient temperature
+    rise: Float[np.ndarray, "curve point"]  # K, of the hottest port
 
     def headline(self) -> dict[str, str]:
         """Return the main figures as text."""
@@ -141,10 +148,10 @@ class Hogging:
     onset_current: float | None  # A, the total collector current there
     emitter_ballast: float | None  # the least per finger that keeps the bias below the onset
     base_ballast: float | None  # the same, as an alternative. None: no value does.
-    drives: Numbers  # (point,) along the stable branch, which ends where there is none
-    current: Numbers  # (point, port) A
-    rise: Numbers  # (point, port) K
-    loop_gain: Numbers  # (point,)
+    drives: Float[np.ndarray, " point"]  # along the stable branch, which ends where there is none
+    current: Float[np.ndarray, "point port"]  # A
+    rise: Float[np.ndarray, "point port"]  # K
+    loop_gain: Float[np.ndarray, " point"]
 
     def headline(self) -> dict[str, str]:
         """Return the main figures as text."""
@@ -175,17 +182,18 @@ class Harmonics:
 
     ports: tuple[str, ...]
     tones: tuple[float, ...]  # Hz
-    frequencies: Numbers  # (line,) Hz, rising from 0
-    rise: Numbers  # (line, port) K, complex
-    power: Numbers  # (line, port) W
-    current: Numbers  # (line, port) A
-    highest_rise: Numbers  # (port,) K, over all time
+    frequencies: Float[np.ndarray, " line"]  # Hz, rising from 0
+    rise: Complex[np.ndarray, "line port"]  # K
+    power: Complex[np.ndarray, "line port"]  # W
+    current: Complex[np.ndarray, "line port"]  # A
+    highest_rise: Float[np.ndarray, " port"]  # K, over all time
 
-    def waveform(self, times: Numbers) -> Waveform:
+    def waveform(self, times: ArrayLike) -> Waveform:
         """Sum the lines at some times."""
+        times = np.asarray(times)
         phases = np.exp(2j * np.pi * np.outer(times, self.frequencies))
         lines = self.power, self.rise, self.current
-        return Waveform(self.ports, np.asarray(times), *((phases @ part).real for part in lines))
+        return Waveform(self.ports, times, *((phases @ part).real for part in lines))
 
     def headline(self) -> dict[str, str]:
         """Return the main figures as text."""

@@ -1,28 +1,32 @@
 """The stable steady state of a device that heats itself."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from explorer.electrothermal.device import OUT_OF_RANGE, Biased, PowerFunction, biased
 from explorer.electrothermal.results import OperatingPoint
 from explorer.electrothermal.thermal import Thermal
 from explorer.errors import SolveError
-from explorer.geometry.values import Numbers
 from explorer.geometry.varied import known_value
 from explorer.solve.api import Ranges
 from explorer.solve.status import settled
 from explorer.study.model import Study
 from kernels.electrothermal import feedback
 from kernels.electrothermal.feedback import Loop, State
-from kernels.numerics.backend import nan_unless
+from kernels.numerics.backend import Array, Flag, Scalar, nan_unless
 
-NEWTON_STEPS = np.asarray(600)
-_CORRECTIONS = 30
+NEWTON_STEPS = np.asarray(600)  # at most; an array, so that one compiled program serves any limit
+_CORRECTIONS = 30  # of the port model by the full solution, after which they count as diverging
 _AGREEMENT = 1e-7  # between the port model and the full solution, of the highest rise
+
+_Iterate = tuple[Int[Array, ""] | int, Float[Array, " port"], Flag | bool]  # count, rise, moving
 
 _RUNAWAY = (
     "There is no stable steady state at this bias: {}. "
@@ -31,7 +35,7 @@ _RUNAWAY = (
 
 
 def stable_state(
-    thermal: Thermal, source: Biased, loop: Loop, guess: Numbers
+    thermal: Thermal, source: Biased, loop: Loop, guess: Float[Array, " port"]
 ) -> tuple[Loop, State]:
     """Settle on the port model, and match that to the full solution until the two agree."""
     for _ in range(_CORRECTIONS):
@@ -51,23 +55,26 @@ def stable_state(
     raise SolveError(_RUNAWAY.format("the iteration does not converge"))
 
 
-def _traced_rise(thermal: Thermal, source: Biased) -> Numbers:
-    """Solve inside a JAX transformation, with gradients from the implicit function theorem."""
+def _traced_rise(thermal: Thermal, source: Biased) -> Float[Array, " port"]:
+    """Solve rise = steady(device(rise, bias)), in K, inside a JAX transformation.
+
+    The gradients come from the implicit function theorem.
+    """
     device, bias = source
     cold = jnp.zeros(len(thermal.ports))
 
-    def residual(rise: Numbers) -> Numbers:
+    def residual(rise: Float[Array, " port"]) -> Float[Array, " port"]:
         return thermal.exact(device(rise, bias).power).mean[: len(cold)] - rise
 
-    def correct(state: tuple[Numbers, ...]) -> tuple[Numbers, ...]:
+    def correct(state: _Iterate) -> _Iterate:
         count, rise, _ = state
         loop = thermal.matched(device(rise, bias).power)
         after = feedback.settle(loop, device, bias, rise, NEWTON_STEPS).rise
         return count + 1, after, jnp.abs(after - rise).max() > _AGREEMENT * (1 + after.max()) / 10
 
-    def solve(_: Any, guess: Numbers) -> Numbers:
+    def solve(_: object, guess: Float[Array, " port"]) -> Float[Array, " port"]:
         first = feedback.settle(thermal.loop, device, bias, guess, NEWTON_STEPS).rise
-        start: tuple[Numbers, ...] = (0, first, thermal.nonlinear)
+        start: _Iterate = (0, first, thermal.nonlinear)
         return jax.lax.while_loop(lambda s: (s[0] < _CORRECTIONS) & s[2], correct, start)[1]
 
     return jax.lax.custom_root(
@@ -88,9 +95,7 @@ def _traced_point(thermal: Thermal, source: Biased) -> OperatingPoint:
     )
 
 
-def even_loop_gain(
-    study: Study, values: Mapping[str, Any], ranges: Ranges | None = None
-) -> Numbers:
+def even_loop_gain(study: Study, values: Mapping[str, Any], ranges: Ranges | None = None) -> Scalar:
     """Return the loop gain of the study's device with all its fingers at their mean temperature.
 
     Unlike a stable state's gain it passes smoothly through 1, so it can steer an optimiser.
@@ -98,7 +103,7 @@ def even_loop_gain(
     thermal = Thermal(study, values, ranges)
     source, fingers = biased(thermal), np.arange(len(thermal.ports)) < thermal.layout.fingers
 
-    def level(_: Numbers, rise: Numbers) -> Numbers:
+    def level(_: Int[Array, ""], rise: Float[Array, " port"]) -> Float[Array, " port"]:
         found = feedback.steady_rise(thermal.loop, source.device(rise, source.bias).power)
         return (rise + jnp.where(fingers, found[: fingers.sum()].mean(), found)) / 2
 

@@ -1,10 +1,13 @@
 """A self-heating device in time, from cold."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from explorer.electrothermal import instants
 from explorer.electrothermal.device import OUT_OF_RANGE, Biased, PowerFunction, biased
@@ -12,15 +15,15 @@ from explorer.electrothermal.results import Waveform
 from explorer.electrothermal.thermal import Thermal
 from explorer.electrothermal.waveform import PERIODS, default_duration
 from explorer.errors import SolveError
-from explorer.geometry.values import Numbers
 from explorer.study import limits
 from explorer.study.model import Study
 from kernels.electrothermal import feedback
 from kernels.electrothermal.feedback import Loop, Trajectory
+from kernels.numerics.backend import Array
 
-MOST_STEPS = 200_000
+MOST_STEPS = 200_000  # each solves the device anew, so far fewer are allowed than for a given power
 ACCURACY = 1e-3  # between one time grid and the next, twice as fine, of the highest rise
-_BLOCK = 128
+_BLOCK = 128  # instants in a compiled call: the last block is padded, so short runs waste little
 
 
 def tones_of(study: Study) -> tuple[float, ...]:
@@ -33,7 +36,7 @@ def repeated(bias: Any, count: int) -> Any:
     return jax.tree.map(lambda a: np.broadcast_to(a, (count, *np.shape(a))), bias)
 
 
-def bias_at(study: Study, bias: Any, swing: Numbers) -> Any:
+def bias_at(study: Study, bias: Any, swing: Float[np.ndarray, " time"]) -> Any:
     """Repeat the bias of a [device], and add the tones' amplitude times `swing`."""
     series = repeated(bias, len(swing))
     if tones_of(study):
@@ -43,8 +46,12 @@ def bias_at(study: Study, bias: Any, swing: Numbers) -> Any:
 
 
 def run_steps(
-    loop: Loop, source: Biased, states: Numbers, times: Numbers, gate: Numbers
-) -> tuple[Numbers, Trajectory]:
+    loop: Loop,
+    source: Biased,
+    states: Float[Array, "pole port"],
+    times: Float[np.ndarray, " time"],
+    gate: Float[np.ndarray, " time"],
+) -> tuple[Float[Array, "pole port"], Trajectory]:
     """March in blocks of one size, so that one compiled program serves every grid."""
     tracks, block = [], _BLOCK - 1
     for start in range(0, len(times), block):
@@ -89,8 +96,10 @@ def rematched(thermal: Thermal, track: Trajectory) -> Loop:
 
 
 def refined(
-    thermal: Thermal, attempt: Callable[[Loop, int], tuple[Numbers, Trajectory]], levels: int
-) -> tuple[Numbers, Trajectory]:
+    thermal: Thermal,
+    attempt: Callable[[Loop, int], tuple[Float[np.ndarray, " time"], Trajectory]],
+    levels: int,
+) -> tuple[Float[np.ndarray, " time"], Trajectory]:
     """Double a grid until two successive runs agree. `attempt` returns times and a track."""
     loop, last = thermal.matched(np.zeros(len(thermal.ports))), None
     for level in range(levels):
@@ -113,7 +122,9 @@ def refined(
     )
 
 
-def halved(times: Numbers, gate: Numbers, level: int) -> tuple[Numbers, Numbers]:
+def halved(
+    times: Float[np.ndarray, " time"], gate: Float[np.ndarray, " time"], level: int
+) -> tuple[Float[np.ndarray, " finer"], Float[np.ndarray, " finer"]]:
     """Split every step of a grid into 2**level."""
     step, part = np.nonzero((np.diff(times) > 0)[:, None] | (np.arange(2**level) == 0))
     inner = times[step] + np.diff(times)[step] * part / 2**level
@@ -152,7 +163,7 @@ def simulate_device(
         place = np.searchsorted(base, extra)
         base, gates = np.insert(base, place, extra), np.insert(gates, place, gates[place])
 
-    def attempt(loop: Loop, level: int) -> tuple[Numbers, Trajectory]:
+    def attempt(loop: Loop, level: int) -> tuple[Float[np.ndarray, " time"], Trajectory]:
         times, gate = halved(base, gates, level)
         if callable(bias):
             series = jax.device_get(jax.vmap(bias)(times))
@@ -166,5 +177,5 @@ def simulate_device(
     times, track = refined(
         thermal, attempt, min(9, max(2, int(np.log2(MOST_STEPS / len(base))) + 1))
     )
-    current = None if power else track.output.current
-    return Waveform(thermal.ports, times, track.output.power, track.rise, current)
+    watts, rise, current = map(np.asarray, (track.output.power, track.rise, track.output.current))
+    return Waveform(thermal.ports, times, watts, rise, None if power else current)

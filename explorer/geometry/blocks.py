@@ -1,24 +1,28 @@
 """Build a design's structure from a study's blocks and layer sizes."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from explorer.geometry.fingers import Counts, Fingers
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
 from kernels.design import Stack, Structure
+from kernels.numerics.backend import Array
 
 
 class Outlines(NamedTuple):
     """Rectangles along a last axis, and which of them exist."""
 
-    x: Numbers
-    length: Numbers
-    y: Numbers
-    width: Numbers
-    present: Numbers
+    x: Float[Array, "... rectangle"]
+    length: Float[Array, "... rectangle"]
+    y: Float[Array, "... rectangle"]
+    width: Float[Array, "... rectangle"]
+    present: Bool[Array, "... rectangle"]
 
 
 def finger_outlines(values: Values, fingers: Fingers, most: Counts) -> Outlines:
@@ -29,10 +33,12 @@ def finger_outlines(values: Values, fingers: Fingers, most: Counts) -> Outlines:
     return Outlines(*(own.reshape(*own.shape[:-1], -1, most.count) for own in firsts))
 
 
-def _anchors(values: Values, repeat: str, fingers: Outlines) -> tuple[Outlines, Numbers]:
+def _anchors(
+    values: Values, repeat: str, fingers: Outlines
+) -> tuple[Outlines, Float[np.ndarray, "*#design copy"]]:
     """Return what the copies of a block follow, and the direction in which its x counts."""
 
-    def picked(index: Any) -> Outlines:
+    def picked(index: Int[np.ndarray, " pick"] | slice) -> Outlines:
         return Outlines(*(own[..., index] for own in fingers))
 
     first, last, found = picked(np.array([0])), picked(np.array([-1])), fingers
@@ -51,19 +57,19 @@ def _anchors(values: Values, repeat: str, fingers: Outlines) -> tuple[Outlines, 
 
 
 def _corners(
-    values: Values, block: str, bounds: Numbers, fingers: Outlines | None
-) -> tuple[Numbers, Numbers]:
-    """Return the low and the high corners (..., copy, 3) of one entry's blocks."""
+    values: Values, block: str, bounds: Float[Array, "*#design layer+1"], fingers: Outlines | None
+) -> tuple[Float[Array, "*#design copy 3"], Float[Array, "*#design copy 3"]]:
+    """Return the low and the high corners of one entry's blocks."""
     study, xp, zero = values.study, values.xp, values.constant([0.0])
     anchor, sign = Outlines(zero, zero, zero, zero, zero == 0), zero + 1
     if fingers is not None and f"{block}.repeat" in study.values:
         anchor, sign = _anchors(values, study.values[f"{block}.repeat"], fingers)
 
-    def pair(key: str) -> list[Numbers]:
+    def pair(key: str) -> list[Float[Array, "*#design 1"]]:
         return [values.element(f"{block}.{key}", n)[..., None] for n in (0, 1)]
 
-    def bound(key: str, below: int) -> Numbers:
-        def at(name: str) -> Numbers:
+    def bound(key: str, below: int) -> Float[Array, "*#design 1"]:
+        def at(name: str) -> Float[Array, "*#design"]:
             return bounds[..., study.layers.index(name) + below]
 
         return values.choose(f"{block}.{key}", study.layers[0], at)[..., None]
@@ -88,7 +94,10 @@ def _corners(
 
 
 def build_structure(
-    values: Values, regions: Stack, die: Sequence[Numbers], fingers: Outlines | None
+    values: Values,
+    regions: Stack,
+    die: Sequence[Float[Array, "*#design"]],
+    fingers: Outlines | None,
 ) -> tuple[Stack, Structure]:
     """Split what `build_stack` gives into the layers' own stack and the structure."""
     study, xp, count = values.study, values.xp, len(values.study.layers)

@@ -1,17 +1,21 @@
 """Designs that cannot be built, and why."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Shaped
 
 from explorer.geometry.layout import Layout
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
 from explorer.structure.checks import Names, why_impossible
 from explorer.study.model import Study
 from explorer.units import with_unit
 from kernels.design import Design
 from kernels.numerics import trees
+from kernels.numerics.backend import Array, Scalar
 
 _SLACK = 1e-9  # relative; boxes that touch, up to rounding, do not overlap
 
@@ -19,19 +23,19 @@ Index = tuple[int, ...]
 
 
 class Fault(NamedTuple):
-    """One rule: where it is broken (..., case), and a sentence for a design and a case."""
+    """One rule: where it is broken, and a sentence for a design and a case."""
 
-    broken: Numbers
+    broken: Bool[Array, "*#design case"]
     explain: Callable[[Index, int], str]
 
 
-def pick(array: Numbers, design: Index) -> Numbers:
+def pick(array: Shaped[Array, ...], design: Index) -> Shaped[Array, ...]:
     """Index the leading design axes of an array that may be broadcast along some of them."""
     return array[tuple(min(i, n - 1) for i, n in zip(design, array.shape, strict=False))]
 
 
-def _um(value: float) -> str:
-    return with_unit(float(value), "m", 6)
+def _um(value: float | Scalar) -> str:
+    return with_unit(value, "m", 6)
 
 
 def names_of(study: Study, layout: Layout) -> Names:
@@ -101,14 +105,16 @@ def _misshapen(values: Values, layout: Layout) -> Fault:
     reasons = np.empty((*shape, 1), object)
     for index in np.ndindex(shape):
         reasons[index] = why_impossible(one_design(design, index), names)
-    return Fault(reasons.astype(bool), lambda index, _: pick(reasons, index)[0])
+    return Fault(reasons.astype(bool), lambda index, _: str(pick(reasons, index)[0]))
 
 
 def _overlaps(values: Values, layout: Layout) -> Fault:
     design, xp, owners = layout.design, values.xp, names_of(values.study, layout).boxes
     i, j = np.triu_indices(len(layout.ports), 1)
 
-    def meet(center: Numbers, size: Numbers) -> Numbers:
+    def meet(
+        center: Float[Array, "*#design box"], size: Float[Array, "*#design box"]
+    ) -> Bool[Array, "*#design pair"]:
         distance = xp.abs(center[..., i] - center[..., j])
         return distance < (size[..., i] + size[..., j]) / 2 * (1 - _SLACK)
 
@@ -173,7 +179,7 @@ def find_faults(values: Values, layout: Layout) -> list[Fault]:
     return [overlaps, *placed, _no_sink(layout), *_outside_law(values, layout)]
 
 
-def any_fault(faults: list[Fault]) -> Numbers:
+def any_fault(faults: list[Fault]) -> Bool[Array, "*#design"] | np.bool_:
     """Return whether each design breaks some rule."""
     broken = faults[0].broken.any(-1)
     for fault in faults[1:]:

@@ -1,17 +1,21 @@
 """Where everything in a design sits, for drawing it."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer.errors import InputError
 from explorer.geometry import checks
 from explorer.geometry.layout import build_layout
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
 from explorer.geometry.varied import resolve
 from explorer.study.model import Study
+from kernels.design import Intervals
 
 
 @dataclass(frozen=True)
@@ -20,38 +24,46 @@ class Drawing:
 
     ports: tuple[str, ...]
     probes: tuple[str, ...]
-    x: Numbers  # (box, 2) from, to
-    y: Numbers  # (box, 2)
-    depth: Numbers  # (box, 2)
+    x: Float[np.ndarray, "box 2"]  # from, to
+    y: Float[np.ndarray, "box 2"]
+    depth: Float[np.ndarray, "box 2"]
     die: tuple[float, float] | None  # None: unbounded
     layers: tuple[str, ...]
     materials: tuple[str, ...]  # of each layer
-    boundaries: Numbers  # (layer + 1,) depths, from the top face to the bottom one
-    outlines: tuple[Numbers, ...] = ()  # of each port: (rectangle, 4) x from, y from, x to, y to
-    extents: Numbers = None  # (layer, 2) along x and y, or inf; None for a flat stack
+    boundaries: Float[np.ndarray, " layer+1"]  # depths, from the top face to the bottom one
+    outlines: tuple[
+        Float[np.ndarray, "_rectangle 4"], ...
+    ] = ()  # of each port: x from, y from, x to, y to
+    extents: Float[np.ndarray, "layer 2"] | None = (
+        None  # along x and y, or inf; None for a flat stack
+    )
     blocks: tuple[str, ...] = ()  # a repeated entry appears once for each copy
     block_materials: tuple[str, ...] = ()
-    block_boxes: Numbers = None  # (block, 3, 2) from and to along x, y and depth
+    block_boxes: Float[np.ndarray, "block 3 2"] | None = None  # from and to along x, y and depth
+
+    @property
+    def _block_depths(self) -> Float[np.ndarray, "block 2"]:
+        return np.zeros((0, 2)) if self.block_boxes is None else self.block_boxes[:, 2]
 
     @property
     def top(self) -> float:
         """The least depth of anything solid: negative if blocks stand on the stack."""
-        return float(self.block_boxes[:, 2].min(initial=0)) if self.blocks else 0.0
+        return float(self._block_depths.min(initial=0))
 
     @property
-    def bands(self) -> Numbers:
+    def bands(self) -> Float[np.ndarray, " face"]:
         """The depths of the faces of all layers and blocks, from the top down."""
-        faces = np.sort(np.append(self.boundaries, self.block_boxes[:, 2] if self.blocks else []))
+        faces = np.sort(np.append(self.boundaries, self._block_depths))
         return faces[np.append(True, np.diff(faces) > 1e-9 * faces[-1])]
 
     @property
-    def extent(self) -> Numbers:
+    def extent(self) -> Float[np.ndarray, " 2"]:
         """The size of the widest layer along x and y, or inf."""
         return np.array(self.die or (np.inf,) * 2) if self.extents is None else self.extents.max(0)
 
 
-def _ends(spans: Any) -> Numbers:
-    return spans.center[:, None] + spans.size[:, None] * [-0.5, 0.5]
+def _ends(spans: Intervals) -> Float[np.ndarray, "box 2"]:
+    return np.asarray(spans.center)[:, None] + np.outer(spans.size, [-0.5, 0.5])
 
 
 def draw(study: Study, values: Mapping[str, Any] | None = None) -> Drawing:
@@ -60,7 +72,7 @@ def draw(study: Study, values: Mapping[str, Any] | None = None) -> Drawing:
     layout = build_layout(lookup)
     if reason := checks.first_reason(checks.find_faults(lookup, layout)):
         raise InputError(reason)
-    design: Any = layout.design
+    design = layout.design
     keys = [f"{region}.material" for region in study.regions]
     materials = [str(lookup.varied.get(key, study.values[key])) for key in keys]
     split, count = layout.in_parts(), len(study.layers)
@@ -81,7 +93,7 @@ def draw(study: Study, values: Mapping[str, Any] | None = None) -> Drawing:
         probes=study.probes,
         x=_ends(design.x),
         y=_ends(design.y),
-        depth=design.levels.depth[:, None] + design.levels.height[:, None] * [0, 1],
+        depth=np.asarray(design.levels.depth)[:, None] + np.outer(design.levels.height, [0, 1]),
         die=(float(design.x.extent), float(design.y.extent)) if design.x.extent < np.inf else None,
         layers=study.layers,
         materials=tuple(materials[:count]),

@@ -1,11 +1,15 @@
 """Lay out the fingers: rows and columns of cells, each with `count` fingers in segments."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from explorer.errors import InputError
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
+from kernels.numerics.backend import Array
 
 
 class Counts(NamedTuple):
@@ -20,13 +24,13 @@ class Counts(NamedTuple):
 class Fingers(NamedTuple):
     """The fingers' segments along a last axis. Missing ones are copies of the last real one."""
 
-    x: Numbers
-    length: Numbers
-    y: Numbers
-    width: Numbers
-    power: Numbers
-    present: Numbers
-    middle: Numbers  # y of the whole finger
+    x: Float[Array, "*#design port"]
+    length: Float[Array, "*#design port"]
+    y: Float[Array, "*#design port"]
+    width: Float[Array, "*#design port"]
+    power: Float[Array, "*#design port"]
+    present: Bool[Array, "*#design port"]
+    middle: Float[Array, "*#design port"]  # y of the whole finger
 
 
 def most_fingers(values: Values) -> Counts:
@@ -46,8 +50,10 @@ def port_names(most: Counts) -> list[str]:
     ]
 
 
-def _along(values: Values, key: str, most: int, count: Numbers) -> Numbers:
-    """Return the places (..., most) of things that a pitch parts, about their midpoint."""
+def _along(
+    values: Values, key: str, most: int, count: Float[Array, "*#design 1"]
+) -> Float[Array, "*#design most"]:
+    """Return the places of things that a pitch parts, about their midpoint."""
     if most == 1:
         return values.constant([0.0])
     if not values.given(key):

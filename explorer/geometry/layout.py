@@ -1,18 +1,22 @@
 """Build the kernels' design from a study's values."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from explorer.errors import InputError
 from explorer.geometry.blocks import build_structure, finger_outlines
 from explorer.geometry.fingers import Counts, lay_out_fingers, most_fingers, port_names
 from explorer.geometry.layers import build_stack
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
 from explorer.study import limits
 from explorer.study.model import Study
 from kernels.design import Design, Intervals, Levels, Pulse
+from kernels.numerics.backend import Array
 from kernels.parts import Parts, split_power
 
 
@@ -24,7 +28,7 @@ class Layout(NamedTuple):
     """
 
     design: Design
-    present: Numbers  # (..., port)
+    present: Bool[Array, "*#design port"]
     ports: tuple[str, ...]
     fingers: int  # how many of the ports are fingers or their segments
     counts: Counts
@@ -35,7 +39,7 @@ class Layout(NamedTuple):
         """The number of ports along each finger."""
         return self.counts.segments
 
-    def in_parts(self) -> "Layout":
+    def in_parts(self) -> Layout:
         """Return the layout in which every heated rectangle is a port."""
         if (parts := self.parts) is None:
             return self
@@ -59,18 +63,20 @@ class Layout(NamedTuple):
 class _Boxes(NamedTuple):
     """Boxes along a last axis."""
 
-    x: Numbers
-    length: Numbers
-    y: Numbers
-    width: Numbers
-    depth: Numbers
-    height: Numbers
+    x: Float[Array, "*#design box"]
+    length: Float[Array, "*#design box"]
+    y: Float[Array, "*#design box"]
+    width: Float[Array, "*#design box"]
+    depth: Float[Array, "*#design box"]
+    height: Float[Array, "*#design box"]
 
 
-def _level(values: Values, prefix: str, tops: Numbers, count: int) -> tuple[Numbers, Numbers]:
+def _level(
+    values: Values, prefix: str, tops: Float[Array, "*#design layer"], count: int
+) -> tuple[Float[Array, "*#design count"], Float[Array, "*#design count"]]:
     layers = values.study.layers
 
-    def top(name: str) -> Numbers:
+    def top(name: str) -> Float[Array, "*#design"]:
         return tops[..., layers.index(name)] if name != layers[0] else values.constant(0)
 
     depth = values.choose(f"{prefix}.layer", layers[0], top) + values.number(f"{prefix}.depth")
@@ -78,7 +84,7 @@ def _level(values: Values, prefix: str, tops: Numbers, count: int) -> tuple[Numb
     return depth[..., None] + spread, values.number(f"{prefix}.height")[..., None] + spread
 
 
-def _single(values: Values, prefix: str, tops: Numbers) -> _Boxes:
+def _single(values: Values, prefix: str, tops: Float[Array, "*#design layer"]) -> _Boxes:
     lateral = [values.element(f"{prefix}.{key}", n) for n in (0, 1) for key in ("center", "size")]
     x, length, y, width = (value[..., None] for value in lateral)
     return _Boxes(x, length, y, width, *_level(values, prefix, tops, 1))
@@ -137,7 +143,7 @@ def build_layout(values: Values, most: Counts | None = None) -> Layout:
     return Layout(design, values.join(present), ports, len(names), most, parts)
 
 
-def power_shares(layout: Layout) -> Numbers:
+def power_shares(layout: Layout) -> Float[np.ndarray, " port"]:
     """Return each port's share of the device's power. The device is the fingers, if there are any.
 
     Without power, the shares follow the heated areas.

@@ -1,18 +1,20 @@
 """Check the values that a caller gives by path, as numbers, text or JAX tracers."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
 from explorer.errors import InputError
-from explorer.geometry.values import Numbers
 from explorer.study.axes import check_name, check_together
 from explorer.study.fields import Number
 from explorer.study.model import Parameter, Study
-from kernels.numerics.backend import is_traced, stop_gradient
+from kernels.numerics.backend import Array, Scalar, is_traced, stop_gradient
 
-Varied = dict[str, Numbers]
+Varied = dict[str, Shaped[Array, "*#design"]]
 
 
 def resolve(study: Study, values: Mapping[str, Any] | None) -> Varied:
@@ -35,7 +37,7 @@ def resolve(study: Study, values: Mapping[str, Any] | None) -> Varied:
     return varied
 
 
-def checked_value(study: Study, parameter: Parameter, value: Any) -> Numbers:
+def checked_value(study: Study, parameter: Parameter, value: Any) -> Shaped[Array, ""]:
     """Return one value as an array or a tracer, refusing what its key does not allow."""
     field, path = parameter.field, parameter.path
     if not isinstance(field, Number):
@@ -45,7 +47,7 @@ def checked_value(study: Study, parameter: Parameter, value: Any) -> Numbers:
     return checked_number(field, path, value)
 
 
-def checked_number(field: Number, path: str, value: Any) -> Numbers:
+def checked_number(field: Number, path: str, value: Any) -> Scalar:
     """Return a number, or text with a unit, as an array or a tracer."""
     if isinstance(value, str):
         return np.asarray(field.read(value, path))
@@ -58,7 +60,7 @@ def checked_number(field: Number, path: str, value: Any) -> Numbers:
     return value.astype(float)
 
 
-def known_value(value: Numbers) -> Numbers | None:
+def known_value(value: Shaped[Array, "*shape"]) -> Shaped[np.ndarray, "*shape"] | None:
     """Return a value's number, which a tracer has under grad but not under jit or vmap."""
     plain = stop_gradient(value) if is_traced(value) else value
     return None if is_traced(plain) else np.asarray(plain)

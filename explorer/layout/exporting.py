@@ -1,5 +1,7 @@
 """Write a design's fingers and sources as GDSII or OASIS."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
@@ -7,23 +9,26 @@ from typing import Any
 
 import gdstk
 import numpy as np
+from jaxtyping import Float, Int
 
 from explorer.errors import InputError
 from explorer.geometry.drawing import draw
 from explorer.io.files import replacing
 from explorer.layout.catalogue import layer_name, parse_layer
-from explorer.layout.regions import Array, bounds, groups, shared
+from explorer.layout.regions import bounds, groups, shared
 from explorer.study.model import Study
 
-_GRIDS = (1e-9, 1e-10, 1e-11, 1e-12)
+_GRIDS = (1e-9, 1e-10, 1e-11, 1e-12)  # m, database units from the customary nanometre down
 _LAYERS = 32767  # GDSII holds layers and datatypes in two signed bytes
 _STAMP = datetime(2000, 1, 1)  # so that the same design gives the same file
 
 
-def _shapes(study: Study, values: Mapping[str, Any] | None) -> dict[str, Array]:
+def _shapes(
+    study: Study, values: Mapping[str, Any] | None
+) -> dict[str, Float[np.ndarray, "_box 4"]]:
     """Return the rectangles of each source and whole finger."""
     drawing = draw(study, values)
-    shapes: dict[str, Array] = {}
+    shapes: dict[str, Float[np.ndarray, "_box 4"]] = {}
     for port, outline in zip(drawing.ports, drawing.outlines, strict=True):
         name = port if port in study.sources else port.partition("_")[0]
         boxes = np.asarray(outline, float)
@@ -31,7 +36,7 @@ def _shapes(study: Study, values: Mapping[str, Any] | None) -> dict[str, Array]:
     return shapes
 
 
-def _grid(boxes: Array) -> float:
+def _grid(boxes: Float[np.ndarray, "box 4"]) -> float:
     """Return the coarsest database unit that holds every corner, or else the finest that fits."""
     fitting = [grid for grid in _GRIDS if np.abs(boxes).max() / grid < 2**30]
     if not fitting:
@@ -40,7 +45,9 @@ def _grid(boxes: Array) -> float:
     return next(exact, fitting[-1])
 
 
-def _notes(names: list[str], owner: np.ndarray, whole: Array) -> list[str]:
+def _notes(
+    names: list[str], owner: Int[np.ndarray, " box"], whole: Float[np.ndarray, "box 4"]
+) -> list[str]:
     """Say where the file's connected shapes are not the design's ports."""
     common = shared(whole)
     joined = groups(np.argwhere((common.min(-1) >= 0) & (common.max(-1) > 0)), len(whole))

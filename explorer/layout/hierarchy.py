@@ -1,5 +1,7 @@
 """Read a layout with gdstk, and flatten its cells. `reading` runs this in a process of its own."""
 
+from __future__ import annotations
+
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -7,24 +9,22 @@ from typing import Any, NamedTuple
 
 import gdstk
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float
 
 from explorer.errors import InputError, shown
 from explorer.layout.catalogue import Cell, Layer, find_cell, layer_name
 
 SHAPES = 100_000  # on one layer of a flattened cell, before merging
-VERTICES = 2_000_000
+VERTICES = 2_000_000  # likewise; with the shapes, it bounds the time and memory of merging
 _CONTEXT = "$$$CONTEXT_INFO$$$"  # KLayout's record of parameterised cells
 _FINER = 100  # steps in a database unit, so that magnified shapes keep their size
-
-Points = NDArray[np.float64]
 
 
 class Flat(NamedTuple):
     """One layer of a cell, merged."""
 
     layer: Layer
-    polygons: list[Points]  # in whole steps
+    polygons: list[Float[np.ndarray, "_vertex 2"]]  # in whole steps
     drawn: int  # shapes before merging
     empty: int  # those of them that have no area
 
@@ -42,7 +42,7 @@ def _copies(element: Any) -> int:
     return max(int(element.repetition.size), 1)
 
 
-def _offsets(element: Any) -> Points:
+def _offsets(element: Any) -> Float[np.ndarray, "copy 2"]:
     return element.repetition.get_offsets() if element.repetition.size else np.zeros((1, 2))
 
 
@@ -100,21 +100,25 @@ def _survey(cells: dict[str, Any]) -> dict[str, Cell]:
     return found
 
 
-def _transform(reference: Any) -> Points:
+def _transform(reference: Any) -> Float[np.ndarray, "2 2"]:
     """Return the matrix that reflects, magnifies and rotates rows of points."""
     cos, sin = (round(f(reference.rotation), 14) for f in (math.cos, math.sin))
     flip = -1 if reference.x_reflection else 1
     return reference.magnification * np.array([[cos, sin], [-sin * flip, cos * flip]])
 
 
-def _flatten(top: Any, layer: Layer, survey: dict[str, Cell]) -> list[Points]:
+def _flatten(
+    top: Any, layer: Layer, survey: dict[str, Cell]
+) -> list[Float[np.ndarray, "_vertex 2"]]:
     where = f"Cell {shown(top.name)} has"
     advice = f"on layer {layer_name(layer)}. Choose a smaller cell or another layer."
     if (count := survey[top.name].layers[layer]) > SHAPES:
         raise InputError(f"{where} {count:,} shapes, over the limit of {SHAPES:,}, {advice}")
-    polygons: list[Points] = []
+    polygons: list[Float[np.ndarray, "_vertex 2"]] = []
     vertices = 0
-    pending: list[tuple[Any, Points, Points]] = [(top, np.eye(2), np.zeros((1, 2)))]
+    pending: list[tuple[Any, Float[np.ndarray, "2 2"], Float[np.ndarray, "_copy 2"]]] = [
+        (top, np.eye(2), np.zeros((1, 2)))
+    ]
     while pending:
         cell, matrix, origins = pending.pop()
         for element in (*cell.polygons, *cell.paths):
@@ -139,7 +143,9 @@ def _flatten(top: Any, layer: Layer, survey: dict[str, Cell]) -> list[Points]:
     return polygons
 
 
-def _merge(layer: Layer, drawn: list[Points], count: int, scale: float) -> Flat:
+def _merge(
+    layer: Layer, drawn: list[Float[np.ndarray, "_vertex 2"]], count: int, scale: float
+) -> Flat:
     whole = [np.rint(points * scale) + 0.0 for points in drawn]
     if not all(np.abs(points).max() < 2**52 for points in whole):
         raise InputError(f"Layer {layer_name(layer)} has coordinates out of all range.")

@@ -1,10 +1,13 @@
 """Make a study from one layer of a GDSII or OASIS cell."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer.errors import InputError
 from explorer.geometry.drawing import draw
@@ -13,7 +16,7 @@ from explorer.layout import tables
 from explorer.layout.base import Base, inherited, placeholder, strip
 from explorer.layout.catalogue import layer_name
 from explorer.layout.reading import read_layout
-from explorer.layout.regions import Array, areas, bounds
+from explorer.layout.regions import areas, bounds
 from explorer.layout.shapes import shapes_of
 from explorer.study import schema
 from explorer.study.fields import Number
@@ -54,7 +57,9 @@ def _level(base: Base, depth: float | None, height: float | None) -> list[str]:
     return lines + [f"{key} = {tables.length(value)}" for key, value in sizes.items() if value]
 
 
-def _sources(ports: list[Array], level: list[str], power: float, remark: str) -> list[str]:
+def _sources(
+    ports: list[Float[np.ndarray, "_box 4"]], level: list[str], power: float, remark: str
+) -> list[str]:
     heated = np.array([areas(boxes).sum() for boxes in ports])
     powers = [f'"{with_unit(share, "W", 10)}"{remark}' for share in power * heated / heated.sum()]
     return [tables.source(f"s{n + 1}", ports[n], level, text) for n, text in enumerate(powers)]

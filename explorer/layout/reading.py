@@ -21,8 +21,8 @@ from explorer.io.files import PathLike, read_bytes
 from explorer.layout.catalogue import find_cell, layer_name
 from explorer.layout.hierarchy import Contents
 
-_SECONDS = 120
-_UNPACKED = 2 * 2**30
+_SECONDS = 120  # after which the reader counts as hung
+_UNPACKED = 2 * 2**30  # bytes, so that a small packed file cannot fill the disk
 _GDSII, _OASIS, _GZIP = b"\x00\x06\x00\x02", b"%SEMI-OASIS\r\n", b"\x1f\x8b"
 _OASIS_END = 256  # bytes in the last record, whose type is 2
 # Remarks that leave the geometry whole. Missing cells are found later, where they matter.

@@ -1,44 +1,45 @@
 """Connected regions of merged polygons, as trapezoids between vertical lines."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-Array = NDArray[np.float64]
 # Trapezoids are rows of x_from, x_to, the lower edge's y at both, and the upper edge's y at both.
 # Rectangles are rows of x_from, y_from, x_to, y_to.
 
 _SEAM = 2.0  # steps; a gap or a sliver this thin comes from rounding
 
 
-def groups(links: NDArray[np.intp], count: int) -> list[NDArray[np.intp]]:
-    """Return the indices in each connected group, given the (link, 2) pairs that are joined."""
+def groups(links: Int[np.ndarray, "link 2"], count: int) -> list[Int[np.ndarray, " _member"]]:
+    """Return the indices in each connected group, given the pairs that are joined."""
     graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(count, count))
     total, labels = connected_components(graph, directed=False)
     return [np.flatnonzero(labels == label) for label in range(total)]
 
 
-def shared(boxes: Array) -> Array:
-    """Return (box, box, 2): how far each two rectangles overlap in x and y. A gap is negative."""
+def shared(boxes: Float[np.ndarray, "box 4"]) -> Float[np.ndarray, "box box 2"]:
+    """Return how far each two rectangles overlap in x and y. A gap is negative."""
     low, high = boxes[:, :2], boxes[:, 2:]
     return np.minimum(high[:, None], high) - np.maximum(low[:, None], low)
 
 
-def bounds(boxes: Array) -> Array:
+def bounds(boxes: Float[np.ndarray, "box 4"]) -> Float[np.ndarray, " 4"]:
     """Return the rectangle around some others."""
     return np.concatenate([boxes[:, :2].min(0), boxes[:, 2:].max(0)])
 
 
-def areas(boxes: Array) -> Array:
+def areas(boxes: Float[np.ndarray, "box 4"]) -> Float[np.ndarray, " box"]:
     """Return the area of each rectangle."""
     return (boxes[:, 2:] - boxes[:, :2]).prod(1)
 
 
-def slice_up(polygons: list[Array]) -> Array:
+def slice_up(polygons: list[Float[np.ndarray, "_vertex 2"]]) -> Float[np.ndarray, "trapezoid 6"]:
     """Cut polygons that do not overlap at the x of every vertex, from -x to +x and -y to +y."""
     edges = np.concatenate([np.hstack([p, np.roll(p, -1, 0)]) for p in polygons])
     edges = np.where(edges[:, :1] < edges[:, 2:3], edges, edges[:, [2, 3, 0, 1]])
@@ -55,7 +56,7 @@ def slice_up(polygons: list[Array]) -> Array:
     return np.concatenate(pieces)
 
 
-def neighbours(pieces: Array) -> NDArray[np.intp]:
+def neighbours(pieces: Float[np.ndarray, "trapezoid 6"]) -> Int[np.ndarray, "link 2"]:
     """Return the pairs of trapezoids, left then right, that share a stretch of edge."""
     slabs = np.split(np.arange(len(pieces)), np.flatnonzero(np.diff(pieces[:, 0])) + 1)
     links = [np.zeros((0, 2), np.intp)]
@@ -67,29 +68,33 @@ def neighbours(pieces: Array) -> NDArray[np.intp]:
     return np.concatenate(links)
 
 
-def corners(pieces: Array) -> Array:
-    """Return trapezoids as (trapezoid, 4, 2) polygons."""
+def corners(pieces: Float[np.ndarray, "trapezoid 6"]) -> Float[np.ndarray, "trapezoid 4 2"]:
+    """Return trapezoids as polygons."""
     return pieces[:, [[0, 2], [1, 3], [1, 5], [0, 4]]]
 
 
-def _connected(polygons: list[Array]) -> list[Array]:
+def _connected(
+    polygons: list[Float[np.ndarray, "_vertex 2"]],
+) -> list[Float[np.ndarray, "_trapezoid 6"]]:
     pieces = slice_up(polygons)
     return [pieces[group] for group in groups(neighbours(pieces), len(pieces))]
 
 
-def _likeness(pieces: Array) -> Array:
+def _likeness(pieces: Float[np.ndarray, "trapezoid 6"]) -> Float[np.ndarray, " 3"]:
     """Return x and y of a point inside a region, and its area."""
     sizes = (pieces[:, 1] - pieces[:, 0]) * (pieces[:, 4:] - pieces[:, 2:4]).mean(1)
     return np.append(corners(pieces)[sizes.argmax()].mean(0), sizes.sum())
 
 
-def _holds(pieces: Array, x: float, y: float) -> bool:
+def _holds(pieces: Float[np.ndarray, "trapezoid 6"], x: float, y: float) -> bool:
     share = (x - pieces[:, 0]) / (pieces[:, 1] - pieces[:, 0])
     low, high = (pieces[:, n] + share * (pieces[:, n + 1] - pieces[:, n]) for n in (2, 4))
     return bool(((share >= 0) & (share <= 1) & (low <= y) & (y <= high)).any())
 
 
-def regions(polygons: list[Array]) -> Iterator[tuple[Array, Array | None]]:
+def regions(
+    polygons: list[Float[np.ndarray, "_vertex 2"]],
+) -> Iterator[tuple[Float[np.ndarray, "_trapezoid 6"], Float[np.ndarray, "_trapezoid 6"] | None]]:
     """Yield each region as its trapezoids, and as those of its mirror image in x = y if it has one.
 
     Polygons that share an edge are one region. Those that meet only at a corner are not.

@@ -1,18 +1,21 @@
 """Turn one layer into shapes of few rectangles each, in a stable order."""
 
+from __future__ import annotations
+
 from functools import lru_cache
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer.errors import InputError
 from explorer.layout.catalogue import layer_name
 from explorer.layout.hierarchy import Flat
-from explorer.layout.regions import Array, bounds, regions, shared
+from explorer.layout.regions import bounds, regions, shared
 from explorer.layout.staircase import Cover, cover
 from explorer.study import limits
 
 _VERTICES = 200_000  # after merging
-_RETRIES = 12
+_RETRIES = 12  # each halves the error that is allowed to shapes whose steps collide
 
 
 @lru_cache(maxsize=64)
@@ -21,7 +24,11 @@ def _cover_once(pieces: bytes, accuracy: float, most: int, recentre: bool) -> Co
     return cover(np.frombuffer(pieces).reshape(-1, 6), accuracy, most, recentre)
 
 
-def _fewest(region: tuple[Array, Array | None], accuracy: float, recentre: bool) -> Cover | None:
+def _fewest(
+    region: tuple[Float[np.ndarray, "_trapezoid 6"], Float[np.ndarray, "_trapezoid 6"] | None],
+    accuracy: float,
+    recentre: bool,
+) -> Cover | None:
     """Try strips along y and along x."""
     best = None
     for pieces, order in zip(region, ([0, 1, 2, 3], [1, 0, 3, 2]), strict=True):

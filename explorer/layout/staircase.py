@@ -1,12 +1,15 @@
 """Replace one region by rectangles: exactly if it is Manhattan, and else by strips."""
 
+from __future__ import annotations
+
 import heapq
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from explorer.layout.regions import Array, areas, neighbours
+from explorer.layout.regions import areas, neighbours
 
 _TRIALS = 7  # places tried for each new cut, evenly spaced, and as many of the vertices
 
@@ -14,11 +17,13 @@ _TRIALS = 7  # places tried for each new cut, evenly spaced, and as many of the 
 class Cover(NamedTuple):
     """Rectangles that do not overlap, with the area of the region that they stand for."""
 
-    boxes: Array
+    boxes: Float[np.ndarray, "box 4"]
     error: float  # the area that is in only one of the two, as a share of the region's
 
 
-def _clip(pieces: Array, left: float, right: float) -> tuple[Array, np.ndarray]:
+def _clip(
+    pieces: Float[np.ndarray, "trapezoid 6"], left: float, right: float
+) -> tuple[Float[np.ndarray, "inside 6"], Bool[np.ndarray, " trapezoid"]]:
     """Return the trapezoids cut to a strip, and which of them reach into it."""
     inside = (pieces[:, 1] > left) & (pieces[:, 0] < right)
     kept = pieces[inside]
@@ -28,14 +33,14 @@ def _clip(pieces: Array, left: float, right: float) -> tuple[Array, np.ndarray]:
     return np.hstack([x, *edges]), inside
 
 
-def _above(y: Array) -> Array:
-    """Return the mean of max(y, 0) along straight lines, given their (line, 2) ends."""
+def _above(y: Float[np.ndarray, "line 2"]) -> Float[np.ndarray, " line"]:
+    """Return the mean of max(y, 0) along straight lines, given their ends."""
     low, high = y.min(1), y.max(1)
     crossing = high.clip(0) ** 2 / (2 * np.where(high > low, high - low, 1))
     return np.where(low >= 0, (low + high) / 2, np.where(high > 0, crossing, 0))
 
 
-def _covered(pieces: Array, boxes: Array) -> float:
+def _covered(pieces: Float[np.ndarray, "trapezoid 6"], boxes: Float[np.ndarray, "box 4"]) -> float:
     """Return the area that trapezoids and rectangles have in common."""
     total = 0.0
     for left, bottom, right, top in boxes:
@@ -45,7 +50,7 @@ def _covered(pieces: Array, boxes: Array) -> float:
     return total
 
 
-def _moments(pieces: Array) -> tuple[float, Array]:
+def _moments(pieces: Float[np.ndarray, "trapezoid 6"]) -> tuple[float, Float[np.ndarray, " 2"]]:
     """Return the area and the centroid. Simpson's rule is exact for them."""
     x, low, high = (pieces[:, n : n + 2] @ [[1, 0.5, 0], [0, 0.5, 1]] for n in (0, 2, 4))
     weights = (pieces[:, 1:2] - pieces[:, :1]) * (high - low) * [[1 / 6, 4 / 6, 1 / 6]]
@@ -53,7 +58,9 @@ def _moments(pieces: Array) -> tuple[float, Array]:
     return area, np.array([(weights * x).sum(), (weights * (low + high) / 2).sum()]) / area
 
 
-def _bands(pieces: Array) -> tuple[np.ndarray, list[float]]:
+def _bands(
+    pieces: Float[np.ndarray, "trapezoid 6"],
+) -> tuple[Int[np.ndarray, " trapezoid"], list[float]]:
     """Label the runs of trapezoids that neither fork nor join, and return where they end."""
     links = neighbours(pieces)
     onward, back = (np.bincount(side, minlength=len(pieces)) for side in links.T)
@@ -64,7 +71,12 @@ def _bands(pieces: Array) -> tuple[np.ndarray, list[float]]:
     return band, sorted({float(end) for run in runs for end in (run.min(), run.max())})
 
 
-def _strip(pieces: Array, band: np.ndarray, left: float, right: float) -> tuple[Array, float]:
+def _strip(
+    pieces: Float[np.ndarray, "trapezoid 6"],
+    band: Int[np.ndarray, " trapezoid"],
+    left: float,
+    right: float,
+) -> tuple[Float[np.ndarray, "box 4"], float]:
     """Level each band's edges within a strip. Return the rectangles, and the area moved."""
     cut, inside = _clip(pieces, left, right)
     own = np.unique(band[inside], return_inverse=True)[1]
@@ -76,7 +88,7 @@ def _strip(pieces: Array, band: np.ndarray, left: float, right: float) -> tuple[
     return np.column_stack([left * ones, levels[0], right * ones, levels[1]]), moved
 
 
-def _join(boxes: Array) -> Array:
+def _join(boxes: Float[np.ndarray, "box 4"]) -> Float[np.ndarray, "joined 4"]:
     """Join rectangles that continue each other along x."""
     joined: list[list[float]] = []
     ends: dict[tuple[float, ...], list[float]] = {}
@@ -89,7 +101,12 @@ def _join(boxes: Array) -> Array:
     return np.array(joined)
 
 
-def _best_cut(pieces: Array, band: np.ndarray, left: float, right: float) -> float:
+def _best_cut(
+    pieces: Float[np.ndarray, "trapezoid 6"],
+    band: Int[np.ndarray, " trapezoid"],
+    left: float,
+    right: float,
+) -> float:
     cut, inside = _clip(pieces, left, right)
     own = np.unique(band[inside], return_inverse=True)[1]
     # Vertices where the outline jumps come first: a cut there removes the error of a whole step.
@@ -102,7 +119,9 @@ def _best_cut(pieces: Array, band: np.ndarray, left: float, right: float) -> flo
     return float(trials[np.argmin(costs)])
 
 
-def cover(pieces: Array, accuracy: float, most: int, recentre: bool) -> Cover | None:
+def cover(
+    pieces: Float[np.ndarray, "trapezoid 6"], accuracy: float, most: int, recentre: bool
+) -> Cover | None:
     """Cover a region with at most `most` rectangles, or return None if that is too few.
 
     The worst strip is cut in two until the accuracy is met. Every strip keeps its area, and
@@ -112,7 +131,7 @@ def cover(pieces: Array, accuracy: float, most: int, recentre: bool) -> Cover | 
         boxes = _join(pieces[:, [0, 2, 1, 4]])
         return Cover(boxes, 0.0) if len(boxes) <= most else None
     (area, centroid), (band, cuts) = _moments(pieces), _bands(pieces)
-    strips: list[tuple[float, float, float, Array]] = []
+    strips: list[tuple[float, float, float, Float[np.ndarray, "_box 4"]]] = []
 
     def add(*edges: float) -> None:
         for left, right in pairwise(edges):

@@ -1,9 +1,12 @@
 """Write shapes as a study's [[sources]] and [[blocks]]."""
 
+from __future__ import annotations
+
 import numpy as np
 import tomlkit
+from jaxtyping import Float
 
-from explorer.layout.regions import Array, bounds
+from explorer.layout.regions import bounds
 
 
 def quoted(text: str) -> str:
@@ -21,12 +24,12 @@ def length(value: float) -> str:
     return f'"{round(float(value) * 1e6, 11) + 0.0:.14g} um"'
 
 
-def _place(box: Array) -> list[str]:
+def _place(box: Float[np.ndarray, " 4"]) -> list[str]:
     pairs = {"center": (box[:2] + box[2:]) / 2, "size": box[2:] - box[:2]}
     return [f"{key} = [{length(x)}, {length(y)}]" for key, (x, y) in pairs.items()]
 
 
-def source(name: str, boxes: Array, level: list[str], power: str) -> str:
+def source(name: str, boxes: Float[np.ndarray, "box 4"], level: list[str], power: str) -> str:
     """Return one port. `level` holds the lines that give its depth and height."""
     box = bounds(boxes)
     lines = ["[[sources]]", f'name = "{name}"', *_place(box), *level, f"power = {power}"]
@@ -37,7 +40,9 @@ def source(name: str, boxes: Array, level: list[str], power: str) -> str:
     return "\n".join(lines)
 
 
-def block(name: str, box: Array, material: str, depth: float, height: float) -> str:
+def block(
+    name: str, box: Float[np.ndarray, " 4"], material: str, depth: float, height: float
+) -> str:
     """Return one box of another material."""
     head = ["[[blocks]]", f'name = "{name}"', f"material = {quoted(material)}"]
     return "\n".join(

@@ -1,14 +1,16 @@
 """Build a parameterised macromodel over the ranges of a study's [sweep]."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer.errors import InputError, SolveError
-from explorer.geometry.values import Numbers
 from explorer.macromodel import validation
 from explorer.macromodel.model import Macromodel, to_coordinate
 from explorer.macromodel.moments import match_moments
@@ -23,14 +25,14 @@ from explorer.study.model import Study
 from explorer.units import NUMBER
 from kernels.dynamics.blend import STEADY_ORDER, Roots
 
-MOST_ROOTS = 5000
-MOST_BYTES = 2**31
-TOLERANCE = Number(NUMBER, 1e-4, 0.5)
+MOST_ROOTS = 5000  # each costs a solve and a fit, so this bounds the time of a build
+MOST_BYTES = 2**31  # for a model's arrays and the step responses that its scalings are fitted to
+TOLERANCE = Number(NUMBER, 1e-4, 0.5)  # the roots must be 20 times as exact, see below
 _ROOT_SHARE = 1 / 20  # of the tolerance, for the roots' own error
-_BATCH_BYTES = 2**26
+_BATCH_BYTES = 2**26  # of sampled impedances that are held at once
 
 Grid = int | Sequence[int] | Literal["sweep"] | None
-Knots = Mapping[str, Numbers]
+Knots = Mapping[str, Float[np.ndarray, " _knot"]]
 
 
 def _pinned(study: Study) -> Study:
@@ -92,7 +94,9 @@ class _Builder:
         network, self._points = match_moments(target, self._tolerance, self._points)
         return network
 
-    def _batches(self, knots: Knots, points: Numbers) -> list[dict[str, Numbers]]:
+    def _batches(
+        self, knots: Knots, points: Float[np.ndarray, "point axis"]
+    ) -> list[dict[str, Float[np.ndarray, " batch"]]]:
         starts = range(0, len(points), self._batch)
         return [dict(zip(knots, points[n : n + self._batch].T, strict=True)) for n in starts]
 
@@ -111,12 +115,17 @@ class _Builder:
         return assemble_roots(knots, networks, self._sampler.band, steady)
 
 
-def assemble_roots(knots: Knots, networks: Sequence[Network], band: Band, steady: Numbers) -> Roots:
+def assemble_roots(
+    knots: Knots,
+    networks: Sequence[Network],
+    band: Band,
+    steady: Float[np.ndarray, "*dense port port"],
+) -> Roots:
     """Arrange networks on their grid. `steady` is R_TH on the denser grid."""
     shape, ports = tuple(len(own) for own in knots.values()), len(networks[0].ports)
     modes = max(len(network.tau) for network in networks)
-    tau: Numbers = np.ones((len(networks), modes))
-    vectors: Numbers = np.zeros((len(networks), modes, ports))
+    tau = np.ones((len(networks), modes))
+    vectors = np.zeros((len(networks), modes, ports))
     for n, network in enumerate(networks):
         tau[n, : len(network.tau)] = network.tau
         vectors[n, : len(network.tau)] = np.sqrt(network.weight)[:, None] * network.vectors

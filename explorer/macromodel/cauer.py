@@ -1,18 +1,25 @@
 """The Cauer ladder of a one-port."""
 
+from __future__ import annotations
+
 import numpy as np
+from jaxtyping import Float
 
-from explorer.geometry.values import Numbers
+from kernels.numerics.backend import Array
 
 
-def foster_to_cauer(r: Numbers, tau: Numbers) -> tuple[Numbers, Numbers]:
-    """Return the ladder's resistances and grounded capacitances, from the port inwards.
+def foster_to_cauer(
+    r: Float[Array, " pole"], tau: Float[Array, " pole"]
+) -> tuple[Float[np.ndarray, " stage"], Float[np.ndarray, " stage"]]:
+    """Return the ladder's resistances in K/W and grounded capacitances in J/K, from the port on.
 
-    The usual continued fraction loses digits at every stage. This uses only orthogonal steps: the
-    ladder's scaled conductance matrix is B^T B with B bidiagonal, and Golub and Kahan's process
+        sum_k r_k/(1 + s tau_k) = 1/(s C_1 + 1/(R_1 + 1/(s C_2 + 1/(R_2 + ...))))
+
+    Expanding this continued fraction loses digits at every stage. This uses only orthogonal steps:
+    the ladder's scaled conductance matrix is B^T B with B bidiagonal, and Golub and Kahan's process
     finds B from the poles. The time constants must be distinct and the resistances positive.
     """
-    roots, capacitance = tau**-0.5, 1 / (r / tau).sum()
+    roots, capacitance = tau**-0.5, 1 / float((r / tau).sum())
     bases, vector = np.zeros((2, len(r), len(r))), np.sqrt(capacitance * r / tau)
     entries = []
     for n in range(2 * len(r)):

@@ -6,23 +6,30 @@ the projected matrices follow from port quantities alone:
     K_ab = (s_a Z_a - s_b Z_b)/(s_a - s_b),   M_ab = -(Z_a - Z_b)/(s_a - s_b),   G_a = Z_a
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ellipk, ellipkm1
 
 from explorer.errors import SolveError
-from explorer.geometry.values import Numbers
 from explorer.macromodel.network import Network
 from explorer.macromodel.target import Target
 
 _NUDGE = 1e-5  # of s, along the imaginary axis, to read the slope off the imaginary part
 _NOISE = 1e-9  # of the largest R_ii: a new field with less energy than this adds only noise
-_MOST_PER_DECADE = 5
+_MOST_PER_DECADE = 5  # matching points, after which the search gives up
 
 
-def elliptic_points(low: float, high: float, count: int) -> Numbers:
-    """Return high * dn((2j - 1) K/(2 count)), the best points for a spectrum in [low, high]."""
+def elliptic_points(low: float, high: float, count: int) -> Float[np.ndarray, " point"]:
+    """Return the best matching points, in 1/s, for decay rates between `low` and `high`.
+
+        s_j = high dn((2j - 1) K(k)/(2 count), k),   k^2 = 1 - (low/high)^2,   j = 1 ... count
+
+    K is the complete elliptic integral and dn is Jacobi's function. [Magnani], section 3.2.2.
+    """
     quarter, other = ellipkm1((low / high) ** 2), ellipk((low / high) ** 2)
     u = (2 * np.arange(count) + 1) * quarter / (2 * count)
     # dn as a sum of hyperbolic secants stays accurate where its modulus rounds to 1.
@@ -30,7 +37,12 @@ def elliptic_points(low: float, high: float, count: int) -> Numbers:
     return high * np.pi / (2 * other) * (1 / np.cosh(np.clip(pulses, -700, 700))).sum(1)
 
 
-def _projected(s: Numbers, z: Numbers, slope: Numbers) -> tuple[Numbers, Numbers]:
+def _projected(
+    s: Float[np.ndarray, " point"],
+    z: Float[np.ndarray, "point port port"],
+    slope: Float[np.ndarray, "point port port"],
+) -> tuple[Float[np.ndarray, "field field"], Float[np.ndarray, "field field"]]:
+    """Return K_ab and M_ab. Where a = b, their limits are Z + s dZ/ds and -dZ/ds."""
     count, ports = z.shape[:2]
     gap = (s[:, None] - s[None, :] + np.eye(count))[:, :, None, None]
     scaled = s[:, None, None] * z
@@ -41,7 +53,9 @@ def _projected(s: Numbers, z: Numbers, slope: Numbers) -> tuple[Numbers, Numbers
     return stiffness.swapaxes(1, 2).reshape(size, size), mass.swapaxes(1, 2).reshape(size, size)
 
 
-def _independent(stiffness: Numbers, ports: int, floor: float) -> Numbers:
+def _independent(
+    stiffness: Float[np.ndarray, "field field"], ports: int, floor: float
+) -> Float[np.ndarray, "field mode"]:
     """Orthonormalise the fields from the fastest on, so that slow ones never pollute fast ones."""
     basis = np.zeros((len(stiffness), 0))
     for start in range(0, len(stiffness), ports):
@@ -55,6 +69,7 @@ def _independent(stiffness: Numbers, ports: int, floor: float) -> Numbers:
 
 
 def _match(target: Target, count: int, floor: float) -> Network:
+    """Project on the fields at `count` points, and diagonalise. [Magnani], section 3.2.3."""
     band = target.band
     low = 1 / band.slowest
     s = elliptic_points(low, max(4 * np.pi * band.bandwidth, 4 * low), count)
@@ -77,7 +92,7 @@ def match_moments(target: Target, tolerance: float, start: int = 1) -> tuple[Net
     for count in range(max(start, int(decades / 2), 1), int(_MOST_PER_DECADE * decades) + 4):
         for floor in (max(tolerance / 30, _NOISE), max(tolerance / 3000, _NOISE)):
             network = _match(target, count, floor)
-            best = min(best, network.error)
+            best = min(best, float(network.error))
             if network.error <= tolerance:
                 return network, count
     raise SolveError(

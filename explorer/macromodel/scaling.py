@@ -1,19 +1,24 @@
 """The amplitude and time scalings that map each root onto its neighbours."""
 
+from __future__ import annotations
+
 import itertools
 
 import numpy as np
-
-from explorer.geometry.values import Numbers
+from jaxtyping import Float
 
 _REACH = 12  # samples of log time by which a response may be shifted
 
 
-def _fit(source: Numbers, target: Numbers, step: float) -> Numbers:
-    """Minimise |a source(t/b) - target(t)| over log time. Curves are (root, time, entry).
+def _fit(
+    source: Float[np.ndarray, "root time entry"],
+    target: Float[np.ndarray, "root time entry"],
+    step: float,
+) -> Float[np.ndarray, "root 2"]:
+    """Minimise |a source(t/b) - target(t)| over log time, and return a and b.
 
     For each shift the best amplitude is known, which leaves a 1-D search: over whole samples,
-    and then along a parabola. Returns (root, 2).
+    and then along a parabola.
     """
     count = source.shape[1]
     rows = np.clip(np.arange(count) - np.arange(-_REACH, _REACH + 1)[:, None], 0, count - 1)
@@ -28,10 +33,15 @@ def _fit(source: Numbers, target: Numbers, step: float) -> Numbers:
     return np.stack([amplitude, np.exp(step * (best[:, 1] - _REACH + shift))], 1)
 
 
-def neighbour_scalings(times: Numbers, steps: Numbers) -> Numbers:
-    """Return `Roots.scaling` from the step responses (*grid, time, port, port) at log-spaced times.
+def neighbour_scalings(
+    times: Float[np.ndarray, " time"], steps: Float[np.ndarray, "*grid time port port"]
+) -> Float[np.ndarray, "... 2"]:
+    """Return `Roots.scaling` from the step responses in K/W at log-spaced times in s.
 
-    A scaling depends on its two roots alone, so cells that share a face agree on it.
+        (a, b) = argmin |a Z_root(t/b) - Z_neighbour(t)|
+
+    This is equations 3.2 and 3.3 of [Magnani], in the time domain. A scaling depends on its two
+    roots alone, so cells that share a face agree on it.
     """
     grid = steps.shape[:-3]
     i, j = np.triu_indices(steps.shape[-1])

@@ -1,31 +1,37 @@
 """Positive-fraction vector fitting: shared real poles, then semidefinite residues."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 
 from explorer.errors import SolveError
-from explorer.geometry.values import Numbers
 from explorer.macromodel.network import Network
 from explorer.macromodel.target import Target
 
-_RELOCATIONS = 8
-_MOST_POLES = 80
-_ITERATIONS = 600
+_RELOCATIONS = 8  # the poles need not settle fully, as the residues are fitted to them afterwards
+_MOST_POLES = 80  # after which the search gives up
+_ITERATIONS = 600  # of ADMM at most; every iterate is semidefinite, so stopping early is safe
 
 
-def real_rows(values: Numbers) -> Numbers:
+def real_rows(values: Inexact[np.ndarray, "sample ..."]) -> Float[np.ndarray, "row ..."]:
     """Stack the imaginary parts under the real ones, if there are any."""
     return np.concatenate([values.real, values.imag]) if np.iscomplexobj(values) else values
 
 
-def _relaxations(s: Numbers, tau: Numbers) -> Numbers:
+def _relaxations(
+    s: Complex[np.ndarray, " s"], tau: Float[np.ndarray, " pole"]
+) -> Complex[np.ndarray, "s pole"]:
     return 1 / (1 + s[:, None] * tau)
 
 
-def self_impedances(z: Numbers, r_th: Numbers) -> Numbers:
-    """Return curves (curve, sample) that stand for a matrix: some ports' and eigenmodes'."""
+def self_impedances(
+    z: Inexact[np.ndarray, "sample port port"], r_th: Float[np.ndarray, "port port"]
+) -> Inexact[np.ndarray, "curve sample"]:
+    """Return curves that stand for a matrix: some ports' and eigenmodes'."""
     ports = z.shape[1]
     if ports == 1:
         return z[:, 0].T
@@ -36,12 +42,20 @@ def self_impedances(z: Numbers, r_th: Numbers) -> Numbers:
 
 
 def _relocate(
-    rates: Numbers, count: int, filtered: Callable[[Numbers], tuple[Numbers, Numbers]]
-) -> Numbers:
+    rates: Float[np.ndarray, " rate"],
+    count: int,
+    filtered: Callable[
+        [Float[np.ndarray, " pole"]],
+        tuple[Inexact[np.ndarray, "sample pole"], Inexact[np.ndarray, "curve sample pole+1"]],
+    ],
+) -> Float[np.ndarray, " distinct"]:
     """Move poles to the zeros of the weighting function, again and again.
 
-    `filtered` gives, for some poles, their relaxations (row, pole), and the curves (curve, row,
-    pole + 1) after each of those and as they are.
+        sigma(s) Z(s) = sum_n b_n/(1 + s/rate_n),   sigma(s) = d + sum_n c_n/(1 + s/rate_n)
+
+    is solved for b, c and d by least squares, with rates in 1/s. [Magnani], section 2.3.4, fixes
+    d = 1 instead. `filtered` gives, for some rates, their relaxations, and the curves after each
+    of those and as they are. The result is the time constants in s.
     """
     low, high = rates.min() / 3, rates.max() * 30
     rate = np.geomspace(rates.min() * 3, rates.max(), count)
@@ -60,23 +74,31 @@ def _relocate(
     return np.unique(1 / rate)
 
 
-def find_poles(s: Numbers, z: Numbers, count: int) -> Numbers:
-    """Return time constants that suit an impedance (s, port, port)."""
+def find_poles(
+    s: Complex[np.ndarray, " s"], z: Complex[np.ndarray, "s port port"], count: int
+) -> Float[np.ndarray, " pole"]:
+    """Return time constants that suit an impedance."""
     curves = self_impedances(z, z[0].real)
 
-    def filtered(rate: Numbers) -> tuple[Numbers, Numbers]:
+    def filtered(
+        rate: Float[np.ndarray, " pole"],
+    ) -> tuple[Complex[np.ndarray, "s pole"], Complex[np.ndarray, "curve s pole+1"]]:
         basis = _relaxations(s, 1 / rate)
         return basis, curves[:, :, None] * np.column_stack([basis, np.ones(len(s))])
 
     return _relocate(np.abs(s[s != 0]), count, filtered)
 
 
-def find_step_poles(times: Numbers, z: Numbers, count: int) -> Numbers:
+def find_step_poles(
+    times: Float[np.ndarray, " time"], z: Float[np.ndarray, "time port port"], count: int
+) -> Float[np.ndarray, " pole"]:
     """Return time constants that suit a step response, by vector fitting in the time domain."""
     curves = self_impedances(z, z[-1])
     rises = np.diff(curves, prepend=0)
 
-    def filtered(rate: Numbers) -> tuple[Numbers, Numbers]:
+    def filtered(
+        rate: Float[np.ndarray, " pole"],
+    ) -> tuple[Float[np.ndarray, "time pole"], Float[np.ndarray, "curve time pole+1"]]:
         # A relaxation lags behind a curve that is straight between its samples.
         spans = np.diff(times, prepend=0)[:, None] * rate
         lags = rises[:, :, None] * -np.expm1(-spans) / spans
@@ -88,13 +110,20 @@ def find_step_poles(times: Numbers, z: Numbers, count: int) -> Numbers:
     return _relocate(1 / times, count, filtered)
 
 
-def _semidefinite(matrices: Numbers) -> Numbers:
+def _semidefinite(
+    matrices: Float[np.ndarray, "pole port port"],
+) -> Float[np.ndarray, "pole port port"]:
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * np.maximum(values, 0)[:, None, :]) @ vectors.swapaxes(1, 2)
 
 
-def fit_residues(basis: Numbers, data: Numbers) -> Numbers:
-    """Minimise |basis @ R - data| over semidefinite R (pole, port, port), by ADMM."""
+def fit_residues(
+    basis: Float[np.ndarray, "row pole"], data: Float[np.ndarray, "row port port"]
+) -> Float[np.ndarray, "pole port port"]:
+    """Minimise |basis @ R - data| over semidefinite residues R in K/W, by ADMM.
+
+    This is the convex problem of equations 2.34 and 2.35 of [Magnani].
+    """
     shape = (basis.shape[1], *data.shape[1:])
     gram, right = basis.T @ basis, basis.T @ data.reshape(len(data), -1)
     penalty = np.sqrt(np.clip(np.linalg.eigvalsh(gram)[0], 1e-6, None))
@@ -111,7 +140,11 @@ def fit_residues(basis: Numbers, data: Numbers) -> Numbers:
     return cone
 
 
-def from_residues(ports: tuple[str, ...], tau: Numbers, residues: Numbers) -> Network:
+def from_residues(
+    ports: tuple[str, ...],
+    tau: Float[np.ndarray, " pole"],
+    residues: Float[np.ndarray, "pole port port"],
+) -> Network:
     """Split semidefinite residues into modes."""
     values, vectors = np.linalg.eigh(residues)
     pole, mode = np.nonzero(values > 1e-14 * values.max())
@@ -120,12 +153,12 @@ def from_residues(ports: tuple[str, ...], tau: Numbers, residues: Numbers) -> Ne
 
 def fit_samples(
     ports: tuple[str, ...],
-    s: Numbers,
-    z: Numbers,
+    s: Complex[np.ndarray, " s"],
+    z: Complex[np.ndarray, "s port port"],
     tolerance: float,
     error_of: Callable[[Network], float] | None = None,
 ) -> Network:
-    """Fit z (s, port, port) with the fewest poles that meet a tolerance.
+    """Fit z with the fewest poles that meet a tolerance.
 
     `s` rises along the imaginary axis. If it starts at 0, the fit is exact there. By default the
     error is measured on the samples, as a share of the largest of them.
@@ -144,7 +177,7 @@ def fit_samples(
     most = min(_MOST_POLES, max(1, len(s) - 1))
     failed, count, best = 0, 1, np.inf
     while (network := attempt(count)).error > tolerance:
-        best = min(best, network.error)
+        best = min(best, float(network.error))
         if count == most:
             raise SolveError(
                 f"Vector fitting reached an error of {best:.1e}, not {tolerance:.1e}. "

@@ -1,27 +1,32 @@
 """Descend the merit from a batch of starts with optax's L-BFGS, and land exactly on the limits."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Bool, Float
 
-from explorer.geometry.values import Numbers
 from explorer.optimize.merit import Merit, Multipliers, Reading, updated
 from explorer.optimize.rules import SLACK, feasibility_step
 from explorer.solve.programs import quick_jit
+from kernels.numerics.backend import Array, Flag
+
+T = TypeVar("T")
 
 CONVERGED = "converged: the objective and the multipliers have settled"
 _EXHAUSTED = "stopped at the limit on iterations, before converging"
-_ROUNDS = 14
+_ROUNDS = 14  # updates of the multipliers; the smoothing is at its sharpest after five
 _STEPS = 150  # evaluations in one round
 _ACCURACY = 2e-5  # of the objective
-_LBFGS = optax.scale_by_lbfgs(memory_size=30)
+_LBFGS = optax.scale_by_lbfgs(memory_size=30)  # a long memory is cheap beside one thermal solve
 
 
-def _choose(mask: Numbers, new: Any, old: Any) -> Any:
+def _choose(mask: Bool[np.ndarray, " start"], new: T, old: T) -> T:
     return jax.tree.map(
         lambda a, b: np.where(mask.reshape(-1, *(1,) * (np.ndim(a) - 1)), a, b), new, old
     )
@@ -30,8 +35,11 @@ def _choose(mask: Numbers, new: Any, old: Any) -> Any:
 @quick_jit
 @jax.vmap
 def _direction(
-    memory: Any, forget: Numbers, angle: Numbers, gradient: Numbers
-) -> tuple[Numbers, Any]:
+    memory: optax.OptState,
+    forget: Flag,
+    angle: Float[Array, " variable"],
+    gradient: Float[Array, " variable"],
+) -> tuple[Float[Array, " variable"], optax.OptState]:
     memory = jax.tree.map(lambda a: jnp.where(forget, jnp.zeros_like(a), a), memory)
     step, memory = _LBFGS.update(gradient, memory, angle)
     return -step, memory
@@ -46,20 +54,22 @@ class Descent:
     def __init__(
         self,
         merit: Merit,
-        x: Numbers,
+        x: Float[np.ndarray, "start variable"],
         state: Multipliers,
-        watch: Callable[[Numbers, Reading], None],
+        watch: Callable[[Float[np.ndarray, "start variable"], Reading], None],
     ) -> None:
         self.merit, self.x, self.state, self._watch = merit, x, state, watch
         space = merit.rules.space
         self._low, self._high, self._range = space.low, space.high, space.high - space.low
 
-    def _at(self, angle: Numbers) -> tuple[Numbers, Reading, Numbers]:
+    def _at(
+        self, angle: Float[np.ndarray, "start variable"]
+    ) -> tuple[Float[np.ndarray, "start variable"], Reading, Float[np.ndarray, "start variable"]]:
         x = np.clip(self._low + self._range * (1 + np.sin(angle)) / 2, self._low, self._high)
         reading, gradient = self.merit(x, self.state)
         return x, reading, gradient * self._range * np.cos(angle) / 2
 
-    def _round(self, tolerance: float) -> tuple[Reading, Numbers]:
+    def _round(self, tolerance: float) -> tuple[Reading, Bool[np.ndarray, " start"]]:
         """Minimise with the multipliers fixed. Each start has its own weak Wolfe line search."""
         share = (self.x - self._low) / np.maximum(self._range, 1e-300)
         angle = np.arcsin(
@@ -103,7 +113,7 @@ class Descent:
 
     def run(self) -> str:
         """Improve the points until they settle, and say why it stopped."""
-        last = np.inf
+        last: Float[Array, " start"] | float = np.inf
         for number in range(_ROUNDS):
             reading, done = self._round(max(1e-5 / 10**number, 1e-9))
             scaled = reading.objective / self.state.scale

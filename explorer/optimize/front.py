@@ -1,12 +1,15 @@
 """The Pareto front of the objective against span or area."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer.errors import InputError, SolveError
 from explorer.geometry.layout import build_layout
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
 from explorer.optimize.problem import INTERRUPTED, Problem, Progress, Verdict
 from explorer.optimize.rules import Rules, measure
 from explorer.optimize.run import goal_to_search, written
@@ -24,8 +27,8 @@ class Front:
     against: str
     objective: str
     units: tuple[str, str]  # of the size and of the objective
-    sizes: Numbers
-    objectives: Numbers
+    sizes: Float[np.ndarray, " design"]
+    objectives: Float[np.ndarray, " design"]
     values: tuple[dict[str, float | list[float]], ...]
     designs: tuple[Study, ...]
     reason: str
@@ -52,12 +55,17 @@ class Front:
         }
 
 
-def _size(rules: Rules, name: str, x: Numbers) -> float:
+def _size(rules: Rules, name: str, x: Float[np.ndarray, " variable"]) -> float:
     values = Values(rules.study, rules.space.values(x))
     return float(measure(name, values, build_layout(values)).max())
 
 
-def _reach(rules: Rules, name: str, start: Numbers, end: Numbers) -> float:
+def _reach(
+    rules: Rules,
+    name: str,
+    start: Float[np.ndarray, " variable"],
+    end: Float[np.ndarray, " variable"],
+) -> float:
     """Return the size that is reached by moving towards one corner of the box, within the rules."""
     best = start
     for share in (1, 0.9, 0.7, 0.5):

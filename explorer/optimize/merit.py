@@ -5,44 +5,54 @@ Lagrangian term. As the multipliers settle, the minimum of this function becomes
 problem, with no need for the smoothing to vanish.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from explorer.geometry.layout import Layout
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
 from explorer.optimize.quantities import Backend, Quantities
 from explorer.optimize.rules import GEOMETRIC, Rules, excess, measure
 from explorer.solve.programs import quick_jit
 from explorer.study.goal import Limit
+from kernels.numerics.backend import Array, Scalar
 
 
 class Multipliers(NamedTuple):
     """The state of the smoothing. Batched, every leaf has a leading axis of starts."""
 
-    shares: list[Numbers]  # for each maximum, a weight on each entry
-    prices: Numbers  # (rule,)
-    sharpness: Numbers  # ()
-    shift: Numbers  # (rule,) added to each excess
-    scale: Numbers  # () of the objective
-    gains: dict[str, Numbers]  # by which each thermal quantity is corrected
-    probe: Numbers  # (rule,) if not all zero, the function is just this mix of the excesses
+    shares: list[Float[np.ndarray, "*start _entry"]]  # for each maximum, a weight on each entry
+    prices: Float[np.ndarray, "*start rule"]
+    sharpness: Float[np.ndarray, "*start"]
+    shift: Float[np.ndarray, "*start rule"]  # added to each excess
+    scale: Float[np.ndarray, "*start"]  # of the objective
+    gains: dict[
+        str, Float[np.ndarray, "*start _entry"]
+    ]  # by which each thermal quantity is corrected
+    probe: Float[
+        np.ndarray, "*start rule"
+    ]  # if not all zero, the function is just this mix of the excesses
 
 
 class Reading(NamedTuple):
     """What one evaluation tells."""
 
-    merit: Numbers
-    objective: Numbers  # the true one, in SI units
-    entries: list[Numbers]  # of each weighted maximum
-    excess: Numbers  # (rule,)
+    merit: Float[Array, "*start"]
+    objective: Float[Array, "*start"]  # the true one, in SI units
+    entries: list[Float[Array, "*start _entry"]]  # of each weighted maximum
+    excess: Float[Array, "*start rule"]
     quantities: Quantities
 
 
-def weighted_entries(weights: Mapping[str, float], found: Quantities) -> list[Numbers]:
+def weighted_entries(
+    weights: Mapping[str, float], found: Quantities
+) -> list[Float[Array, " _entry"]]:
     """Return vectors whose maxima add up to the objective."""
     entries = [weight * found[name] for name, weight in weights.items()]
     return entries + ([-weights["spread"] * found["spread"]] if "spread" in weights else [])
@@ -64,9 +74,9 @@ class Merit:
         self.evaluations = 0
         self._run = quick_jit(jax.vmap(jax.grad(self._merit, has_aux=True)))
 
-    def _excesses(self, limits: Sequence[Limit], found: Quantities, ambient: Numbers) -> Quantities:
+    def _excesses(self, limits: Sequence[Limit], found: Quantities, ambient: Scalar) -> Quantities:
         # A limit on the temperature is measured against the rise that it leaves.
-        def share(limit: Limit) -> Numbers:
+        def share(limit: Limit) -> Float[Array, " entry"]:
             rescale = (
                 limit.value / jnp.abs(limit.value - ambient) if limit.name == "temperature" else 1
             )
@@ -74,7 +84,14 @@ class Merit:
 
         return {str(limit): share(limit) for limit in limits}
 
-    def _merit(self, x: Numbers, state: Multipliers) -> tuple[Numbers, Reading]:
+    def _merit(self, x: Float[Array, " variable"], state: Multipliers) -> tuple[Scalar, Reading]:
+        """Return the merit, which has no unit, and what was found on the way.
+
+            sum over maxima of ln(sum_i share_i exp(rho f_i/scale))/rho
+            + sum over rules of (max(price + rho g, 0)^2 - price^2)/(2 rho)
+
+        f are the entries of a maximum, g is a rule's excess, and rho is the sharpness.
+        """
         varied = self.rules.space.values(x)
         values, (layout, raw) = Values(self.rules.study, varied, 0, jnp), self._backend(varied)
         ambient = layout.design.laws.ambient
@@ -99,10 +116,13 @@ class Merit:
         merit = jnp.where(state.probe.any(), state.probe @ broken, smooth + barrier)
         kept = {name: raw[name] - ambient * (name == "temperature") for name in state.gains}
         kept |= {"error": raw["error"]} if "error" in raw else {}
-        return merit, Reading(merit, sum(own.max() for own in entries), entries, broken, kept)
+        objective = jnp.asarray(sum(own.max() for own in entries))
+        return merit, Reading(merit, objective, entries, broken, kept)
 
-    def __call__(self, x: Numbers, state: Multipliers) -> tuple[Reading, Numbers]:
-        """Return the readings and the gradients at points (start, variable)."""
+    def __call__(
+        self, x: Float[np.ndarray, "start variable"], state: Multipliers
+    ) -> tuple[Reading, Float[np.ndarray, "start variable"]]:
+        """Return the readings and the gradients at a batch of points."""
         self.evaluations += len(x)
         gradient, reading = jax.device_get(self._run(x, state))
         return reading, gradient
@@ -139,7 +159,10 @@ def first_multipliers(
 
 
 def updated(state: Multipliers, reading: Reading) -> Multipliers:
-    """Take one step of the method of multipliers, and sharpen the smoothing."""
+    """Take one step of the method of multipliers, and sharpen the smoothing.
+
+    share_i <- share_i exp(rho f_i/scale), normalised;   price <- max(price + rho g, 0)
+    """
     rho, shares = state.sharpness[:, None], []
     for share, own in zip(state.shares, reading.entries, strict=True):
         weight = share * np.exp(rho * (own - own.max(1, keepdims=True)) / state.scale[:, None])

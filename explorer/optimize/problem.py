@@ -1,14 +1,17 @@
 """One optimisation problem with a fixed number of fingers, from its starts to checked designs."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from explorer.errors import InputError, SolveError
 from explorer.geometry.layout import build_layout
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
 from explorer.geometry.varied import resolve
 from explorer.macromodel.model import Macromodel
 from explorer.optimize.descent import Descent
@@ -25,9 +28,10 @@ from explorer.optimize.snapping import grid_bounds, snap
 from explorer.optimize.space import make_space
 from explorer.study.goal import Goal
 from explorer.study.model import Study
+from kernels.numerics.backend import Array, Scalar
 
 INTERRUPTED = "was interrupted: this is the best design so far"
-_CORRECTIONS = 8
+_CORRECTIONS = 8  # landings at most, each on a model that the last check has corrected
 _MARGIN = 1e-8  # inside a thermal limit, for the rounding of the written values
 
 Progress = Callable[[int, float], None]
@@ -36,7 +40,7 @@ Progress = Callable[[int, float], None]
 class Verdict(NamedTuple):
     """A design as the kernel judges it."""
 
-    x: Numbers
+    x: Float[np.ndarray, " variable"]
     objective: float
     excess: dict[str, float]  # of each limit; at most zero where it holds
 
@@ -69,7 +73,11 @@ class Problem:
         self.merit = Merit(backend, self.rules, weights)
         self._exact = self._kernel.exact and not (model or self.merit.thermal_limits)
         self.on_model = model is not None
-        self.history: list[tuple[Numbers, Numbers, Numbers]] = []
+        self.history: list[
+            tuple[
+                Float[np.ndarray, "start variable"], Float[Array, " start"], Float[Array, " start"]
+            ]
+        ] = []
 
         values = Values(study, self.space.values(self.starts[0]))
         layout = build_layout(values)
@@ -86,7 +94,7 @@ class Problem:
         self.state.shift[:, self._thermal] = _MARGIN
 
     def solve(
-        self, varied: dict[str, Numbers], other: Study | None = None
+        self, varied: dict[str, Scalar], other: Study | None = None
     ) -> tuple[float, Quantities]:
         """Return the objective and the quantities of plain values, as `zth solve` finds them."""
         study = other or self.study
@@ -99,14 +107,16 @@ class Problem:
         )
         return float(sum(own.max() for own in weighted_entries(self.merit.weights, found))), found
 
-    def _read(self, x: Numbers, probe: Numbers = 0.0) -> tuple[Reading, Numbers]:
+    def _read(
+        self, x: Float[np.ndarray, " variable"], probe: Bool[np.ndarray, " rule"] | float = 0.0
+    ) -> tuple[Reading, Float[np.ndarray, " variable"]]:
         """Evaluate one point with the batch's compiled program."""
         state = self.state._replace(probe=self.state.probe + probe)
         return jax.tree.map(
             lambda leaf: leaf[0], self.merit(np.tile(x, (len(self.starts), 1)), state)
         )
 
-    def judge(self, x: Numbers) -> Verdict:
+    def judge(self, x: Float[np.ndarray, " variable"]) -> Verdict:
         """Evaluate a design truly, and correct the working model so that it agrees there."""
         geometric = {
             name: float(own.max(initial=-1)) for name, own in self.rules.at(x[None]).items()
@@ -130,8 +140,10 @@ class Problem:
         }
         return Verdict(x, objective, geometric | thermal)
 
-    def _snapped(self, x: Numbers) -> Numbers:
-        def thermal(x: Numbers) -> tuple[float, Numbers]:
+    def _snapped(self, x: Float[np.ndarray, " variable"]) -> Float[np.ndarray, " variable"]:
+        def thermal(
+            x: Float[np.ndarray, " variable"],
+        ) -> tuple[float, Float[np.ndarray, " variable"]]:
             if not self._thermal.any():
                 return -1.0, 0 * x
             self.judge(x)
@@ -143,7 +155,7 @@ class Problem:
     def descend(self, progress: Progress | None) -> tuple[Descent, str]:
         """Run the batch from its starts. Ctrl-C ends it early."""
 
-        def watch(x: Numbers, reading: Reading) -> None:
+        def watch(x: Float[np.ndarray, "start variable"], reading: Reading) -> None:
             self.history.append((x, reading.objective, reading.excess.max(1)))
             if progress:
                 near = reading.objective[reading.excess.max(1) < 1e-2]
@@ -166,7 +178,7 @@ class Problem:
         except KeyboardInterrupt:
             return descent, INTERRUPTED
 
-    def finish(self, descent: Descent, members: Numbers, again: bool) -> Verdict:
+    def finish(self, descent: Descent, members: Int[np.ndarray, " member"], again: bool) -> Verdict:
         """Land the best of some starts on the limits, as the kernel itself sees them."""
         for attempt in range(_CORRECTIONS):
             reading = descent.land()

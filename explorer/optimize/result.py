@@ -1,11 +1,15 @@
 """The result of an optimisation, and its history file."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from explorer.geometry.values import Numbers
+import numpy as np
+from jaxtyping import Float
+
 from explorer.io import hdf5
 from explorer.io.files import PathLike
 from explorer.study.model import Study
@@ -42,9 +46,11 @@ class Optimum:
     evaluations: int
     seconds: float
     paths: tuple[str, ...] = field(repr=False)
-    history_values: Numbers = field(repr=False)  # (step, start, path)
-    history_objective: Numbers = field(repr=False)  # (step, start)
-    history_excess: Numbers = field(repr=False)  # (step, start) the worst breach of a limit
+    history_values: Float[np.ndarray, "step start path"] = field(repr=False)
+    history_objective: Float[np.ndarray, "step start"] = field(repr=False)
+    history_excess: Float[np.ndarray, "step start"] = field(
+        repr=False
+    )  # the worst breach of a limit
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `zth optimize --json` prints."""

@@ -1,27 +1,35 @@
 """Limits on the geometry, stated or implied, as functions that are at most zero where they hold."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from explorer.errors import InputError
 from explorer.geometry.layout import Layout, build_layout
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
 from explorer.optimize.space import Space
 from explorer.study.goal import Limit
 from explorer.study.model import Study
 from explorer.units import with_unit
+from kernels.numerics.backend import Array
 
 GEOMETRIC = ("span", "area", "total_width", "spacing")
-SLACK = 1e-11  # rounding, relative
+SLACK = 1e-11  # relative; a limit that is broken by no more than rounding holds
 
 
-def _extent(center: Numbers, size: Numbers) -> Numbers:
+def _extent(
+    center: Float[Array, "*#design box"], size: Float[Array, "*#design box"]
+) -> Float[Array, "*#design 1"]:
     return (center + size / 2).max(-1, keepdims=True) - (center - size / 2).min(-1, keepdims=True)
 
 
-def _gaps(values: Values, layout: Layout) -> tuple[Numbers, Numbers]:
+def _gaps(
+    values: Values, layout: Layout
+) -> tuple[Float[Array, "*#design pair"], Bool[Array, "*#design pair"]]:
     """Return the clear distances between neighbouring fingers and around the other sources.
 
     The second array tells which pairs lie at different depths, and so never collide.
@@ -36,7 +44,9 @@ def _gaps(values: Values, layout: Layout) -> tuple[Numbers, Numbers]:
     ]
     i, j = (np.concatenate([pair[n].ravel() for pair in pairs]) for n in (0, 1))
 
-    def apart(center: Numbers, size: Numbers) -> Numbers:
+    def apart(
+        center: Float[Array, "*#design box"], size: Float[Array, "*#design box"]
+    ) -> Float[Array, "*#design pair"]:
         return xp.abs(center[..., i] - center[..., j]) - (size[..., i] + size[..., j]) / 2
 
     depth, height = design.levels
@@ -48,7 +58,7 @@ def _gaps(values: Values, layout: Layout) -> tuple[Numbers, Numbers]:
     return lateral, (vertical > 0) | ((vertical == 0) & (height[..., i] + height[..., j] > 0))
 
 
-def measure(name: str, values: Values, layout: Layout) -> Numbers:
+def measure(name: str, values: Values, layout: Layout) -> Float[Array, "*#design entry"]:
     """Return a geometric quantity along a last axis. Its largest entry is the quantity.
 
     For "spacing", it is the smallest.
@@ -67,7 +77,7 @@ def measure(name: str, values: Values, layout: Layout) -> Numbers:
     return across * _extent(y.center[..., :ports], y.size[..., :ports])
 
 
-def _implied(values: Values, layout: Layout) -> dict[str, Numbers]:
+def _implied(values: Values, layout: Layout) -> dict[str, Float[Array, "*#design _entry"]]:
     design, total = layout.design, layout.design.stack.thickness.sum(-1)[..., None]
     found = {"sources must not overlap": -measure("spacing", values, layout) / 1e-5}
     if (structure := design.structure) is not None:
@@ -94,7 +104,7 @@ def _implied(values: Values, layout: Layout) -> dict[str, Numbers]:
     return found
 
 
-def excess(limit: Limit, quantity: Numbers) -> Numbers:
+def excess(limit: Limit, quantity: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Return by what share a quantity breaks a limit."""
     return (quantity - limit.value) / (limit.value or 1e-5) * (1 if limit.side == "max" else -1)
 
@@ -107,23 +117,29 @@ class Rules:
     space: Space
     limits: Sequence[Limit]
 
-    def of_layout(self, values: Values, layout: Layout) -> dict[str, Numbers]:
+    def of_layout(
+        self, values: Values, layout: Layout
+    ) -> dict[str, Float[Array, "*#design _entry"]]:
         """Return each rule's excesses, by its description."""
         stated = [limit for limit in self.limits if limit.name in GEOMETRIC]
         found = {str(limit): excess(limit, measure(limit.name, values, layout)) for limit in stated}
         return found | _implied(values, layout)
 
-    def at(self, x: Numbers) -> dict[str, Numbers]:
-        """Return the excesses at points (n, variable), without the kernel."""
+    def at(
+        self, x: Float[np.ndarray, "point variable"]
+    ) -> dict[str, Float[np.ndarray, "point _entry"]]:
+        """Return the excesses at some points, without the kernel."""
         values = Values(self.study, self.space.values(x), rank=1)
         found = self.of_layout(values, build_layout(values))
         return {name: np.broadcast_to(own, (len(x), own.shape[-1])) for name, own in found.items()}
 
-    def hold(self, x: Numbers) -> bool:
+    def hold(self, x: Float[np.ndarray, " variable"]) -> bool:
         """Tell whether a point meets every rule."""
         return bool(np.hstack(list(self.at(x[None]).values())).max() <= SLACK)
 
-    def nearest(self, x: Numbers, names: Sequence[str] | None = None) -> Numbers | None:
+    def nearest(
+        self, x: Float[np.ndarray, " variable"], names: Sequence[str] | None = None
+    ) -> Float[np.ndarray, " variable"] | None:
         """Move a point a short way until it meets the rules, or some of them. None if it cannot."""
         low, high = self.space.low, self.space.high
         steps = np.diag(1e-7 * (high - low))
@@ -139,7 +155,7 @@ class Rules:
             x = np.clip(x + move, low, high)
         return None
 
-    def feasible_starts(self, count: int, seed: int) -> Numbers:
+    def feasible_starts(self, count: int, seed: int) -> Float[np.ndarray, "start variable"]:
         """Return the study's design and seeded others, each moved until it meets the rules.
 
         Raises InputError naming a smallest set of rules that cannot hold together.
@@ -171,11 +187,16 @@ class Rules:
 
 
 def feasibility_step(
-    slopes: Numbers, broken: Numbers, x: Numbers, low: Numbers, high: Numbers
-) -> Numbers:
+    slopes: Float[np.ndarray, "rule variable"],
+    broken: Float[np.ndarray, " rule"],
+    x: Float[np.ndarray, " variable"],
+    low: Float[np.ndarray, " variable"],
+    high: Float[np.ndarray, " variable"],
+) -> Float[np.ndarray, " variable"]:
     """Return the shortest step that mends linearised rules, leaving variables on their bounds.
 
-    `slopes` (rule, variable) are per unit of each variable's range.
+       It solves slopes
+    step = -broken. The slopes are per unit of each variable's range.
     """
     free = high > low
     for _ in range(len(x) + 1):

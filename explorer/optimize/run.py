@@ -21,7 +21,7 @@ from explorer.study.fields import Number
 from explorer.study.goal import OBJECTIVES, Goal, Limit, goal_of
 from explorer.study.model import Study
 
-_MOST_COUNTS = 64
+_MOST_COUNTS = 64  # each is a search of its own, with its own compilation
 
 
 def goal_to_search(study: Study) -> Goal:
@@ -176,10 +176,8 @@ def optimize_layout(
     if problem.study is not study:
         counts = (variable.parameter.key for variable in goal.variables if variable.whole)
         values = {key: int(design.values[key]) for key in counts} | values
-    points, objectives, excesses = (
-        np.array(part)
-        for part in zip(*problem.history or [(best.x[None], [best.objective], [0.0])], strict=True)
-    )
+    history = problem.history or [(best.x[None], np.array([best.objective]), np.zeros(1))]
+    points, objectives, excesses = (np.array(part) for part in zip(*history, strict=True))
     names = ["custom"] if objective else list(goal.weights)
     return Optimum(
         before=study,

@@ -1,18 +1,22 @@
 """Put a design's lengths on a manufacturing grid without breaking a limit."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer.errors import InputError, SolveError
-from explorer.geometry.values import Numbers
 from explorer.optimize.rules import SLACK, Rules
 from explorer.units import with_unit
 
-Thermal = Callable[[Numbers], tuple[float, Numbers]]
+Thermal = Callable[[Float[np.ndarray, " variable"]], tuple[float, Float[np.ndarray, " variable"]]]
 
 
-def grid_bounds(rules: Rules, grid: float) -> tuple[Numbers, Numbers]:
+def grid_bounds(
+    rules: Rules, grid: float
+) -> tuple[Float[np.ndarray, " variable"], Float[np.ndarray, " variable"]]:
     """Return the variables' bounds, drawn in to the grid."""
     space = rules.space
     low = np.where(space.lengths(), np.ceil(space.low / grid - 1e-9) * grid, space.low)
@@ -25,7 +29,9 @@ def grid_bounds(rules: Rules, grid: float) -> tuple[Numbers, Numbers]:
     return low, high
 
 
-def snap(rules: Rules, x: Numbers, grid: float, thermal: Thermal) -> Numbers:
+def snap(
+    rules: Rules, x: Float[np.ndarray, " variable"], grid: float, thermal: Thermal
+) -> Float[np.ndarray, " variable"]:
     """Round, then take single grid steps until every limit holds again.
 
     `thermal` gives the worst excess of the thermal limits at a point, and its gradient.

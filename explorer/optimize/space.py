@@ -1,16 +1,19 @@
 """The optimiser's free variables, and the study values that they set."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from explorer import units
 from explorer.errors import InputError
-from explorer.geometry.values import Numbers
 from explorer.solve.api import between
 from explorer.study.axes import check_together
 from explorer.study.goal import Goal, Variable
 from explorer.study.model import Parameter, Study
+from kernels.numerics.backend import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,13 +21,15 @@ class Space:
     """A box of free variables in SI units. Mirror twins share one."""
 
     parameters: tuple[Parameter, ...]
-    source: Numbers  # (parameter,) the free variable behind each
-    low: Numbers  # (variable,)
-    high: Numbers
-    start: Numbers  # the study's own values, as near as the box and the symmetry allow
+    source: Int[np.ndarray, " parameter"]  # the free variable behind each
+    low: Float[np.ndarray, " variable"]
+    high: Float[np.ndarray, " variable"]
+    start: Float[
+        np.ndarray, " variable"
+    ]  # the study's own values, as near as the box and the symmetry allow
     holds_study: bool  # whether `start` is exactly the study
 
-    def values(self, x: Numbers) -> dict[str, Numbers]:
+    def values(self, x: Float[Array, "*point variable"]) -> dict[str, Float[Array, "*point"]]:
         """Return each path's value, for variables along the last axis of x."""
         return {p.path: x[..., n] for p, n in zip(self.parameters, self.source, strict=True)}
 
@@ -33,7 +38,7 @@ class Space:
         ends = zip(self.low[self.source], self.high[self.source], strict=True)
         return {p.path: between(*pair) for p, pair in zip(self.parameters, ends, strict=True)}
 
-    def grouped(self, x: Numbers) -> dict[str, float | list[float]]:
+    def grouped(self, x: Float[np.ndarray, " variable"]) -> dict[str, float | list[float]]:
         """Return one point by path, with every gap or finger of a value gathered in a list."""
         found: dict[str, float | list[float]] = {}
         for parameter, value in zip(self.parameters, x[self.source].tolist(), strict=True):
@@ -52,13 +57,13 @@ class Space:
         indices = [p.index for p in self.parameters if p.key == key]
         return indices == list(range(len(indices)))
 
-    def lengths(self) -> Numbers:
+    def lengths(self) -> Bool[np.ndarray, " variable"]:
         """Tell which variables are lengths."""
         found = np.zeros(len(self.low), bool)
         found[self.source] = [parameter.unit == units.LENGTH.unit for parameter in self.parameters]
         return found
 
-    def at_bounds(self, x: Numbers) -> list[str]:
+    def at_bounds(self, x: Float[np.ndarray, " variable"]) -> list[str]:
         """Describe the bounds that a point sits on."""
         found = []
         for parameter, n in zip(self.parameters, self.source, strict=True):
@@ -70,7 +75,7 @@ class Space:
         return found
 
 
-def _own_value(study: Study, parameter: Parameter) -> Numbers:
+def _own_value(study: Study, parameter: Parameter) -> Float[np.ndarray, "*entry"] | float:
     """Return the study's value, or its list of them, even where it is given another way."""
     key, values = parameter.key, study.values
     if key == "fingers.width" and key not in values:

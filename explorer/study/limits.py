@@ -1,4 +1,7 @@
-"""How large an input may be. docs/study.md lists the same figures."""
+"""How large an input may be. docs/study.md lists the same figures.
+
+They turn a slip of the keyboard into a message, before it can exhaust the time or the memory.
+"""
 
 FORMAT = 1
 FILE_BYTES = 4 * 2**20

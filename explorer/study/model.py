@@ -1,11 +1,16 @@
 """A validated study, and the paths that name its values."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
+
+import numpy as np
+from jaxtyping import Shaped
 
 from explorer.errors import InputError, shown, suggest
 from explorer.study import schema
@@ -55,7 +60,8 @@ class Axis:
 
     name: str  # the path as the study spells it
     parameter: Parameter
-    values: Any  # a tuple, or for scattered designs an array, of SI numbers or names
+    # SI numbers or names: a tuple, or for scattered designs an array.
+    values: tuple[Any, ...] | Shaped[np.ndarray, " design"]
     scale: str | None = None  # "linear" or "log" for a continuous range
 
     def label(self, index: int, digits: int = 4) -> str:
@@ -84,7 +90,7 @@ class Study:
     axes: tuple[Axis, ...] = field(default=(), compare=False, repr=False)
     notes: tuple[str, ...] = field(default=(), compare=False, repr=False)
     blocks: tuple[str, ...] = field(default=(), compare=False, repr=False)
-    reader: Callable[[str], "Study"] = field(kw_only=True, compare=False, repr=False)
+    reader: Callable[[str], Study] = field(kw_only=True, compare=False, repr=False)
 
     @property
     def regions(self) -> tuple[str, ...]:
@@ -115,7 +121,7 @@ class Study:
         """Whether the study has a [fingers] table."""
         return "fingers.count" in self.values
 
-    def with_values(self, changes: Mapping[str, object], *, keep_sweep: bool = False) -> "Study":
+    def with_values(self, changes: Mapping[str, object], *, keep_sweep: bool = False) -> Study:
         """Return a copy with some values set, as `--set` does: {"fingers.pitch": "20 um"}.
 
         None removes an entry, and a table under "layers.NAME" adds a layer at the bottom. Setting

@@ -5,7 +5,7 @@ import numpy as np
 from explorer.errors import InputError, shown
 from explorer.study.model import Study
 
-_SLACK = 1e-9
+_SLACK = 1e-9  # of the source's size; parts that touch, up to rounding, do not overlap
 
 
 def _check_block(study: Study, block: str) -> None:
