@@ -1,19 +1,22 @@
 """Mutual impedances as a few RC lines that run along the row of ports.
 
 Each mode of the die's cross-section carries heat along the row as a leaky RC line does. A few
-lines, with fitted leakage, capacity and weight, stand for them all. They share one ladder of
+lines, with fitted leakage, capacity and weight, stand for them all. They share one grid of
 nodes, so in its eigenmodes each is a scalar function, which makes the fit quick.
 """
+
+from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact, Int
 from scipy.linalg import eigh_tridiagonal
 from scipy.optimize import least_squares
 
-from explorer.geometry.values import Numbers
+from explorer.export.row import Row
 from explorer.macromodel.target import Target
 from explorer.macromodel.vector_fit import real_rows
 
@@ -26,26 +29,20 @@ _PARTS = 2  # sections in a usual gap
 _NEAR = 3  # neighbours whose errors are left to the relay
 _DISTANT_SHARE = 0.25  # of the tolerance
 _PAYING = 0.3  # of the distant terms, the most that lines may leave
-_FEWEST, _MOST_LINES = 12, 14
+_FEWEST = 12  # places in a row; a shorter one has too few distant pairs for lines to pay
+_MOST_LINES = 14  # each adds elements at every node, so the relay takes what more would fit
 
 
-class Row(NamedTuple):
-    """Where the ports lie along the layout's longer axis."""
-
-    places: Numbers  # (port,) m
-    wall: float  # m from the centre, or inf
-
-
-class Ladder(NamedTuple):
+class Grid(NamedTuple):
     """The nodes of a line, with lengths in units of the ports' usual distance."""
 
-    sections: Numbers  # (node - 1,) lengths
-    nodes: Numbers  # (port,) where each port attaches
-    curvature: Numbers  # (mode,) the eigenvalues
-    shapes: Numbers  # (port, mode)
+    sections: Float[np.ndarray, " node-1"]  # lengths
+    nodes: Int[np.ndarray, " port"]  # where each port attaches
+    curvature: Float[np.ndarray, " mode"]  # the eigenvalues
+    shapes: Float[np.ndarray, "port mode"]
 
     @property
-    def shares(self) -> Numbers:
+    def shares(self) -> Float[np.ndarray, " node"]:
         """The length that belongs to each node."""
         return np.convolve(self.sections, [0.5, 0.5])
 
@@ -53,33 +50,35 @@ class Ladder(NamedTuple):
 class Lines(NamedTuple):
     """Z(s) = sum over lines of weight / (-d^2/dx^2 + leak + s tau), between the ports' nodes."""
 
-    ladder: Ladder
-    weight: Numbers  # (line,) K/W
-    leak: Numbers  # (line,)
-    tau: Numbers  # (line,) s
+    grid: Grid
+    weight: Float[np.ndarray, " line"]  # K/W
+    leak: Float[np.ndarray, " line"]
+    tau: Float[np.ndarray, " line"]  # s
 
-    def terms(self, s: Numbers) -> Numbers:
-        """Return each line's impedance (s, mode, line) in the ladder's modes."""
+    def terms(self, s: Complex[np.ndarray, " s"]) -> Complex[np.ndarray, "s mode line"]:
+        """Return each line's impedance in the grid's modes."""
         return self.weight / (
-            self.ladder.curvature[:, None] + self.leak + s[:, None, None] * self.tau
+            self.grid.curvature[:, None] + self.leak + s[:, None, None] * self.tau
         )
 
-    def at(self, s: Numbers, rows: Numbers) -> Numbers:
-        """Return some rows (s, row, port) of the impedance."""
-        shapes, modes = self.ladder.shapes, self.terms(s).sum(2)[:, None]
+    def at(
+        self, s: Complex[np.ndarray, " s"], rows: Int[np.ndarray, " row"]
+    ) -> Complex[np.ndarray, "s row port"]:
+        """Return some rows of the impedance."""
+        shapes, modes = self.grid.shapes, self.terms(s).sum(2)[:, None]
         return (modes.real * shapes[rows]) @ shapes.T + 1j * (
             (modes.imag * shapes[rows]) @ shapes.T
         )
 
 
-def _graded(length: float, first: float) -> Numbers:
+def _graded(length: float, first: float) -> Float[np.ndarray, " section"]:
     """Cut a length into sections that grow from about `first`."""
     count = np.log1p(length / first * (_GROWTH - 1)) / np.log(_GROWTH)
     sizes = _GROWTH ** np.arange(max(1, round(count)))
     return sizes * length / sizes.sum()
 
 
-def make_ladder(row: Row) -> Ladder:
+def make_grid(row: Row) -> Grid:
     """Put a node at every port and some between, and go on to the walls."""
     places, ordered = row.places, np.sort(row.places)
     marks = ordered[np.append(True, np.diff(ordered) > 1e-6 * np.ptp(places))]
@@ -97,38 +96,40 @@ def make_ladder(row: Row) -> Ladder:
     curvature, modes = eigh_tridiagonal(
         np.convolve(links, [1, 1]) / root**2, -links / root[1:] / root[:-1]
     )
-    return Ladder(sections, nodes, curvature.clip(0), (modes / root[:, None])[nodes])
+    return Grid(sections, nodes, curvature.clip(0), (modes / root[:, None])[nodes])
 
 
-def _neighbours(ladder: Ladder, shown: Numbers) -> Numbers:
-    """Count the places (shown, port) from some ports to every port."""
-    place = np.unique(ladder.nodes, return_inverse=True)[1]
+def _neighbours(grid: Grid, shown: Int[np.ndarray, " shown"]) -> Int[np.ndarray, "shown port"]:
+    """Count the places from some ports to every port."""
+    place = np.unique(grid.nodes, return_inverse=True)[1]
     return np.abs(place - place[shown, None])
 
 
-def _ever_more(ladder: Ladder, target: Target, shown: Numbers) -> Iterator[Lines]:
+def _ever_more(grid: Grid, target: Target, shown: Int[np.ndarray, " shown"]) -> Iterator[Lines]:
     """Fit one line, two lines, and so on, to the mutual terms of some ports."""
     band, largest = target.band, target.r_th.max()
     s, samples = band.s[band.inside], target.samples[band.inside, shown] / largest
-    apart = _neighbours(ladder, shown)[:, :, None]
+    apart = _neighbours(grid, shown)[:, :, None]
     others = np.minimum(apart / _NEAR, 1) ** 2
-    own, ceiling = ladder.shapes[shown] ** 2, _OWN * samples[:, np.arange(len(shown)), shown].real
+    own, ceiling = grid.shapes[shown] ** 2, _OWN * samples[:, np.arange(len(shown)), shown].real
 
-    def with_sums(entries: Numbers) -> Numbers:
+    def with_sums(
+        entries: Inexact[np.ndarray, "shown port column"],
+    ) -> Inexact[np.ndarray, "entry column"]:
         return np.vstack([*(entries * others), _SUMS * (entries * others).sum(1)])
 
-    span, upper = np.linalg.qr(with_sums(ladder.shapes[shown, None] * ladder.shapes))
+    span, upper = np.linalg.qr(with_sums(grid.shapes[shown, None] * grid.shapes))
     data = real_rows((span.T @ with_sums(samples.transpose(1, 2, 0))).T)
 
-    def lines(logs: Numbers) -> Lines:
+    def lines(logs: Float[np.ndarray, " 3*line"]) -> Lines:
         weight, leak, slowest = np.exp(logs.reshape(3, -1))
-        return Lines(ladder, weight, leak, leak * slowest)
+        return Lines(grid, weight, leak, leak * slowest)
 
-    def misfit(logs: Numbers) -> Numbers:
+    def misfit(logs: Float[np.ndarray, " 3*line"]) -> Float[np.ndarray, " residual"]:
         modes = lines(logs).terms(s).sum(2)
         return np.append(real_rows(modes) @ upper.T - data, (modes.real @ own.T - ceiling).clip(0))
 
-    def slopes(logs: Numbers) -> Numbers:
+    def slopes(logs: Float[np.ndarray, " 3*line"]) -> Float[np.ndarray, "residual 3*line"]:
         terms = (found := lines(logs)).terms(s)
         by_time = -(terms**2) * s[:, None, None] * found.tau / found.weight
         changes = np.dstack([terms, by_time - terms**2 * found.leak / found.weight, by_time])
@@ -157,13 +158,13 @@ def fit_lines(row: Row, target: Target, tolerance: float) -> Lines | None:
     """Add lines until the terms between distant ports are met. None if they would not pay."""
     if len(np.unique(row.places)) < _FEWEST:
         return None
-    ladder, inside, count = make_ladder(row), target.band.inside, len(row.places)
+    grid, inside, count = make_grid(row), target.band.inside, len(row.places)
     picks = np.unique((np.linspace(0, 1, _SHOWN) ** 2 * (count - 1)).astype(int))
-    shown = np.argsort(ladder.nodes)[picks]
-    distant = _neighbours(ladder, shown) > _NEAR
+    shown = np.argsort(grid.nodes)[picks]
+    distant = _neighbours(grid, shown) > _NEAR
     samples = target.samples[inside, shown]
     best, least, waited = None, _PAYING * np.abs(samples * distant).sum(2).max(), 0
-    for lines in islice(_ever_more(ladder, target, shown), _MOST_LINES):
+    for lines in islice(_ever_more(grid, target, shown), _MOST_LINES):
         left = np.abs((lines.at(target.band.s[inside], shown) - samples) * distant).sum(2).max()
         best, least, waited = (lines, left, 0) if left < 0.85 * least else (best, least, waited + 1)
         if least < _DISTANT_SHARE * tolerance * target.r_th.max() or waited == 3:

@@ -10,23 +10,24 @@ triangles of all residues are one recurrence,
 and the upper triangles are its transpose. The size for each port does not depend on their number.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.linalg import qr
-
-from explorer.geometry.values import Numbers
 
 
 class Stage(NamedTuple):
-    """One port's step of the recurrence."""
+    """One port's step of the recurrence, from the signals before it to those after it."""
 
-    tap: Numbers  # (signal before,)
-    carry: Numbers  # (signal after, signal before)
-    feed: Numbers  # (signal after, pole) K/W
+    tap: Float[np.ndarray, " before"]
+    carry: Float[np.ndarray, "after before"]
+    feed: Float[np.ndarray, "after pole"]  # K/W
 
 
-def _orthogonal(residues: Numbers, floor: float) -> list[Stage]:
+def _orthogonal(residues: Float[np.ndarray, "function port port"], floor: float) -> list[Stage]:
     """Keep the signals whose effect on the later ports is above a floor."""
     effect, stages = np.zeros((residues.shape[1], 0)), []  # of the signals, on the ports to come
     sizes = np.zeros(0)
@@ -54,10 +55,15 @@ def _by_skeleton(stages: list[Stage]) -> list[Stage]:
     return found[::-1]
 
 
-def compress(couplings: Numbers, to_poles: Numbers, floor: float, least: float) -> list[Stage]:
-    """Find the recurrence for couplings (function, port, port) of orthonormal functions of s.
+def compress(
+    couplings: Float[np.ndarray, "function port port"],
+    to_poles: Float[np.ndarray, "function pole"],
+    floor: float,
+    least: float,
+) -> list[Stage]:
+    """Find the recurrence for the couplings of orthonormal functions of s.
 
-    `to_poles` (function, pole) is lower triangular: each function adds the next faster pole.
+    `to_poles` is lower triangular: each function adds the next faster pole.
     Signals below `floor` are dropped, and so are the last functions of a feed below `least`.
     """
     stages = []
@@ -72,8 +78,8 @@ def size(stages: list[Stage]) -> int:
     return sum(len(stage.tap) + sum(map(np.count_nonzero, stage)) for stage in stages)
 
 
-def realised(stages: list[Stage]) -> Numbers:
-    """Return the residues (pole, port, port) of a recurrence. Their diagonals are zero."""
+def realised(stages: list[Stage]) -> Float[np.ndarray, "pole port port"]:
+    """Return the residues of a recurrence. Their diagonals are zero."""
     count, poles = len(stages), stages[0].feed.shape[1]
     lower, signals = np.zeros((count, count, poles)), np.zeros((0, count * poles))
     for k, (tap, carry, feed) in enumerate(stages):

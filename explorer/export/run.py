@@ -1,20 +1,20 @@
 """Write a design's impedance in the format that a file's name asks for."""
 
+from __future__ import annotations
+
 import contextlib
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from explorer.errors import InputError, SolveError, shown, suggest
 from explorer.export import lumped as one_port
 from explorer.export import spice, verilog_a
-from explorer.export.sparse import Sparse, fit_sparse
-from explorer.export.sparse_spice import sparse_elements
-from explorer.export.subject import Exportable, Subject, design_of
+from explorer.export.subject import Exportable, design_of
 from explorer.export.thinning import thin
 from explorer.export.touchstone import touchstone
 from explorer.io.files import PathLike, write_text
@@ -27,6 +27,10 @@ from explorer.macromodel.vector_fit import fit_target
 from explorer.study.fields import Number
 from explorer.study.model import Study
 from explorer.units import NUMBER, with_unit
+
+if TYPE_CHECKING:
+    from explorer.export.sparse import Sparse
+    from explorer.export.subject import Subject
 
 TOLERANCE = Number(NUMBER, 1e-5, 0.5)
 TABLES = ("step", "frequency", "foster")
@@ -229,6 +233,10 @@ def export_network(
     if topology == "sparse":
         if method:
             raise InputError("--method does not apply to the sparse topology. Leave it out.")
+        # These load SciPy's optimisers, which no other topology needs.
+        from explorer.export.sparse import fit_sparse
+        from explorer.export.sparse_spice import sparse_elements
+
         network = fit_sparse(target, design.row, allowed)
         elements = list(sparse_elements(network))
         report["poles"] = len(network.own_tau) + len(network.tau)
@@ -245,7 +253,7 @@ def export_network(
         *design.header(report["error"]),
         f"Valid from DC to {with_unit(target.band.bandwidth, 'Hz')}.",
     ]
-    if kind == "spice" or isinstance(network, Sparse):
+    if kind == "spice" or not isinstance(network, Network):
         report |= {"topology": topology, "elements": len(elements)}
         write_text(path, spice.subcircuit(name, target.ports, elements, header))
     elif kind == "verilog-a":

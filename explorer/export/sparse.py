@@ -5,28 +5,31 @@ of its self impedance, and a relay corrects what the lines miss. Errors are thos
 when whichever ports make it worst have a watt each, as shares of the largest R_ii.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact, Int
 from scipy.optimize import least_squares
 
 from explorer.errors import SolveError
 from explorer.export import relay
-from explorer.export.lines import Lines, Row, fit_lines
-from explorer.geometry.values import Numbers
+from explorer.export.lines import Lines, fit_lines
+from explorer.export.row import Row
 from explorer.macromodel.target import Band, Target
 from explorer.macromodel.vector_fit import real_rows
 from explorer.measured.foster import relaxations
 from explorer.threads import one_thread
 
-_MOST_POLES = 32
+_MOST_POLES = 32  # after which the search for them gives up
 _SHOWN = 12  # ports whose rows stand for all while the poles are chosen
 _OWN_SHARE, _MUTUAL_SHARE = 0.3, 0.7  # of the tolerance
 _RIDGE = 1e-6  # keeps close poles from cancelling with huge residues
 _MARGIN = 1e-7  # kept in the test of passivity for the netlist's rounding
-_ROWS = 32  # compared at once
+_ROWS = 32  # compared at once, which bounds the memory for many ports
 _FLOORS = 3 * 0.7 ** np.arange(9)  # of the tolerance, below which the relay drops a signal
 
 
@@ -35,14 +38,14 @@ class Sparse(NamedTuple):
 
     ports: tuple[str, ...]
     lines: Lines | None
-    own_tau: Numbers  # (pole,) s, falling
-    own: Numbers  # (pole, port) K/W
-    tau: Numbers  # (pole,) s, falling
-    order: Numbers  # (place,) the port at each place along the relay
+    own_tau: Float[np.ndarray, " own_pole"]  # s, falling
+    own: Float[np.ndarray, "own_pole port"]  # K/W
+    tau: Float[np.ndarray, " pole"]  # s, falling
+    order: Int[np.ndarray, " place"]  # the port at each place along the relay
     stages: list[relay.Stage]
     error: float = np.inf
 
-    def foster(self) -> tuple[Numbers, Numbers]:
+    def foster(self) -> tuple[Float[np.ndarray, " pole"], Float[np.ndarray, "pole port port"]]:
         """Return the time constants and symmetric residues of all but the lines, as realised."""
         place = np.argsort(self.order)
         mutual = relay.realised(self.stages)[:, place[:, None], place]
@@ -50,7 +53,7 @@ class Sparse(NamedTuple):
         return np.append(self.tau, self.own_tau), np.concatenate([mutual, own])
 
 
-def _all_on(errors: Numbers) -> Numbers:
+def _all_on(errors: Inexact[np.ndarray, "*rest column"]) -> Float[np.ndarray, "*rest"]:
     """Return the largest sum over any set of columns, or for complex errors a bound on it."""
     if np.iscomplexobj(errors):
         return np.hypot(_all_on(errors.real), _all_on(errors.imag))
@@ -59,17 +62,19 @@ def _all_on(errors: Numbers) -> Numbers:
 
 @dataclass(frozen=True)
 class _Rest:
-    """Samples (s, row, column) that are left to fit, and the largest R_ii of the whole."""
+    """Samples that are left to fit, and the largest R_ii of the whole."""
 
     band: Band
-    samples: Numbers
+    samples: Complex[np.ndarray, "s row column"]
     largest: float
 
     @property
-    def inside(self) -> Numbers:
+    def inside(self) -> Complex[np.ndarray, "inside row column"]:
         return self.samples[self.band.inside]
 
-    def error(self, tau: Numbers, residues: Numbers) -> float:
+    def error(
+        self, tau: Float[np.ndarray, " pole"], residues: Float[np.ndarray, "pole row column"]
+    ) -> float:
         """Compare in time and in frequency."""
         band, worst = self.band, 0.0
         steps = -np.expm1(-band.times[:, None] / tau)
@@ -81,19 +86,21 @@ class _Rest:
                 worst = max(worst, _all_on(left).max())
         return float(worst / self.largest)
 
-    def basis(self, tau: Numbers) -> Numbers:
+    def basis(self, tau: Float[np.ndarray, " pole"]) -> Float[np.ndarray, "equation pole"]:
         hertz = self.band.s[self.band.inside].imag / (2 * np.pi)
         return np.vstack([relaxations(hertz, True, tau), _RIDGE * np.eye(len(tau))])
 
-    def project(self, functions: Numbers) -> Numbers:
-        """Apply rows (function, row of `basis`) to the samples."""
+    def project(
+        self, functions: Float[np.ndarray, "function equation"]
+    ) -> Float[np.ndarray, "function row column"]:
+        """Apply functions, given on the rows of `basis`, to the samples."""
         real, imag = np.split(functions[:, : 2 * len(self.inside)], 2, axis=1)
         return np.tensordot(real, self.inside.real, 1) + np.tensordot(imag, self.inside.imag, 1)
 
-    def residues(self, tau: Numbers) -> Numbers:
+    def residues(self, tau: Float[np.ndarray, " pole"]) -> Float[np.ndarray, "pole row column"]:
         return self.project(np.linalg.pinv(self.basis(tau)))
 
-    def poles(self, goal: float) -> Numbers:
+    def poles(self, goal: float) -> Float[np.ndarray, " pole"]:
         """Return the fewest time constants found on which the samples meet a goal."""
         entries, omega = real_rows(self.inside) / (goal * self.largest), self.band.s.imag[1:]
         # The errors of a row add up, so its sum is fitted beside its entries.
@@ -103,12 +110,12 @@ class _Rest:
         bounds = -np.log(omega[len(self.inside)]) - 3, np.log(self.band.slowest)
         options = np.arange(bounds[0] + 0.1, bounds[1], 0.35)
 
-        def misfit(logs: Numbers) -> Numbers:
+        def misfit(logs: Float[np.ndarray, " pole"]) -> Float[np.ndarray, " residual"]:
             span = np.linalg.qr(self.basis(np.exp(logs)))[0]
             data = np.pad(curves, ((0, len(logs)), (0, 0)))
             return (data - span @ (span.T @ data)).ravel()
 
-        def polished(start: Numbers) -> tuple[float, Numbers]:
+        def polished(start: Float[np.ndarray, " pole"]) -> tuple[float, Float[np.ndarray, " pole"]]:
             found = least_squares(misfit, start, bounds=bounds, ftol=1e-3, max_nfev=30)
             return found.cost, np.sort(found.x)[::-1]
 
@@ -127,7 +134,9 @@ class _Rest:
         return np.exp(logs)
 
 
-def _orders(r_th: Numbers, row: Row | None) -> Iterator[Numbers]:
+def _orders(
+    r_th: Float[np.ndarray, "port port"], row: Row | None
+) -> Iterator[Int[np.ndarray, " place"]]:
     """Yield ways to line the ports up: by place, or as they are and by their coupling."""
     if row is not None:
         yield np.argsort(row.places, kind="stable")
@@ -139,8 +148,8 @@ def _orders(r_th: Numbers, row: Row | None) -> Iterator[Numbers]:
     yield np.argsort(slowest * scale, kind="stable")
 
 
-def numerators(tau: Numbers) -> Numbers:
-    """Return weights (coefficient, pole) whose sums of the residues decide passivity.
+def numerators(tau: Float[np.ndarray, " pole"]) -> Float[np.ndarray, "coefficient pole"]:
+    """Return weights whose sums of the residues decide passivity.
 
     Over the denominator prod(1 + x tau^2), with x = omega^2, Re Z is a polynomial in x. These give
     its coefficients, each to a positive factor. If all are semidefinite, so is Re Z at every omega.
@@ -182,7 +191,7 @@ def _attempt(
     functions, upper = np.linalg.qr(rest.basis(tau))
     couplings, to_poles = rest.project(functions.T), np.linalg.inv(upper).T
 
-    def compressed(order: Numbers, floor: float) -> list[relay.Stage]:
+    def compressed(order: Int[np.ndarray, " place"], floor: float) -> list[relay.Stage]:
         floor *= tolerance * largest
         return relay.compress(couplings[:, order[:, None], order], to_poles, floor, floor / 8)
 

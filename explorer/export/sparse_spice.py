@@ -1,18 +1,20 @@
 """The elements of a sparse network."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer.export import lines
 from explorer.export.relay import Stage
 from explorer.export.sparse import Sparse
 from explorer.export.spice import OHMS, Lines, chain, number, sensed_chain, summing_ports
-from explorer.geometry.values import Numbers
 
 
 def _lines(found: lines.Lines) -> Lines:
-    sections, nodes, shares = found.ladder.sections, found.ladder.nodes, found.ladder.shares
+    sections, nodes, shares = found.grid.sections, found.grid.nodes, found.grid.shares
     for m, (weight, leak, tau) in enumerate(zip(*found[1:], strict=True)):
         for n, length in enumerate(sections):
             yield f"Rl{m}_{n} l{m}_{n} l{m}_{n + 1} {number(length)}"
@@ -24,14 +26,14 @@ def _lines(found: lines.Lines) -> Lines:
             yield f"Gl{m}_{port} 0 s{port} l{m}_{n} 0 {number(weight**0.5)}"
 
 
-def _relayed(name: str, gains: Numbers, ends: Callable[..., str]) -> Lines:
+def _relayed(name: str, gains: Float[np.ndarray, ...], ends: Callable[..., str]) -> Lines:
     """Yield a source for each gain that is not zero. `ends` gives its four nodes."""
     for index in np.argwhere(gains):
         label = "_".join(map(str, index))
         yield f"G{name}_{label} {ends(*index)} {number(gains[tuple(index)])}"
 
 
-def _stage(k: int, port: int, stage: Stage, tau: Numbers) -> Lines:
+def _stage(k: int, port: int, stage: Stage, tau: Float[np.ndarray, " pole"]) -> Lines:
     """Yield one port's part of the relay: forwards on the nodes u, and transposed on w."""
     tap, carry, feed = stage
     before, used = k - 1, np.flatnonzero(feed.any(0))

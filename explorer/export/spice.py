@@ -1,20 +1,23 @@
 """SPICE subcircuits from R, C and the linear sources V, E, F and G.
 
-Except in the ladders, each pin leads through a 0 V source, which senses its power, to a voltage
-source that repeats the port's summing node. Nodes that carry no
-heat refer to ground, which keeps a warm reference's voltage out of their rounding errors.
+Except in the plain RC networks, each pin leads through a 0 V source, which senses its power, to a
+voltage source that repeats the port's summing node. Nodes that carry no heat refer to ground, which
+keeps a warm reference's voltage out of their rounding errors.
 """
+
+from __future__ import annotations
 
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer.errors import InputError
 from explorer.export.header import PINS, pin_names
-from explorer.geometry.values import Numbers
 from explorer.macromodel.cauer import foster_to_cauer
 from explorer.macromodel.network import Network
+from kernels.numerics.backend import Array
 
 Lines = Iterator[str]
 
@@ -32,10 +35,15 @@ def _cell(name: str, upper: str, lower: str, resistance: float, tau: float) -> L
     yield f"C{name} {upper} {lower} {number(tau / resistance)}"
 
 
-def chain(name: str, top: str, end: str, r: Numbers, tau: Numbers) -> tuple[list[str], list[str]]:
+def chain(
+    name: str, top: str, end: str, r: Float[Array, " cell"], tau: Float[Array, " cell"]
+) -> tuple[list[str], list[str]]:
     """Return RC cells in series from `top` to `end`, fastest first, and their nodes."""
     nodes = [top, *(f"n{name}_{n}" for n in range(1, len(r))), end]
-    cells = (_cell(f"{name}_{n}", nodes[n], nodes[n + 1], r[n], tau[n]) for n in range(len(r)))
+    cells = (
+        _cell(f"{name}_{n}", nodes[n], nodes[n + 1], float(r[n]), float(tau[n]))
+        for n in range(len(r))
+    )
     return [line for cell in cells for line in cell], nodes
 
 
@@ -51,12 +59,18 @@ def _modes(network: Network) -> Iterator[tuple[int, float, dict[int, float]]]:
     """Yield each mode's number, its tau, and its gain in sqrt(K/W) to each port that it touches."""
     for m, vector in enumerate(np.sqrt(network.weight)[:, None] * network.vectors):
         floor = 1e-9 * np.abs(vector).max()
-        yield m, network.tau[m], {i: gain for i, gain in enumerate(vector) if abs(gain) > floor}
+        yield (
+            m,
+            float(network.tau[m]),
+            {i: gain for i, gain in enumerate(vector) if abs(gain) > floor},
+        )
 
 
-def sensed_chain(name: str, heated: int, observed: int, r: Numbers, tau: Numbers) -> Lines:
+def sensed_chain(
+    name: str, heated: int, observed: int, r: Float[Array, " cell"], tau: Float[Array, " cell"]
+) -> Lines:
     """Drive a grounded chain with one port's power and add it to another's sum. r has one sign."""
-    largest = r[np.abs(r).argmax()]
+    largest = float(r[np.abs(r).argmax()])
     gain = abs(largest) ** 0.5
     yield f"F{name} 0 {name} Vp{heated} {number(gain / OHMS)}"
     yield from chain(name, name, "0", OHMS * r / largest, tau)[0]
@@ -97,7 +111,9 @@ def multiport(network: Network) -> Lines:
             yield f"Ex{m}_{i} {start} {tails[i]} x{m} 0 {number(gain)}"
 
 
-def _significant(network: Network) -> tuple[Numbers, Numbers]:
+def _significant(
+    network: Network,
+) -> tuple[Float[Array, " pole"], Float[np.ndarray, "pole port port"]]:
     tau, residues = network.foster()
     return tau, np.where(np.abs(residues) > 1e-10 * residues.max(), residues, 0)
 

@@ -1,27 +1,32 @@
 """Whatever can be exported, as one design."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer.errors import InputError
 from explorer.export.header import describe
-from explorer.export.lines import Row
+from explorer.export.row import Row
 from explorer.geometry.layout import Layout, build_layout, power_shares
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
 from explorer.geometry.varied import resolve
 from explorer.macromodel.model import Macromodel, Parametric
 from explorer.macromodel.network import Network, port_index
 from explorer.macromodel.sampler import make_sampler
 from explorer.macromodel.target import Band, Target, bandwidth_of
-from explorer.measured.fit import Fit
 from explorer.study.model import Study
 from explorer.units import with_unit
 
-Subject = Study | Parametric | Fit | Network
+if TYPE_CHECKING:
+    from explorer.measured.fit import Fit  # it loads SciPy's optimisers
+
+    Subject = Study | Parametric | Fit | Network
 
 
 @dataclass(frozen=True)
@@ -32,8 +37,10 @@ class Exportable:
     target: Target
     point: Mapping[str, str]
     error: float
-    shares: Numbers  # (port,) of the whole device's power
-    analysis: Callable[[], tuple[Numbers, Numbers]]  # the times and frequencies of tables
+    shares: Float[np.ndarray, " port"]  # of the whole device's power
+    analysis: Callable[
+        [], tuple[Float[np.ndarray, " time"], Float[np.ndarray, " frequency"]]
+    ]  # the times and frequencies of tables
     network: Network | None = None  # if it is one already
     row: Row | None = None  # if it has a layout
 
@@ -41,7 +48,7 @@ class Exportable:
         """Return the lines that open its file."""
         return describe(self.title, self.point, self.target.ports, error)
 
-    def one_port(self, port: str | None) -> "Exportable":
+    def one_port(self, port: str | None) -> Exportable:
         """Spread the power into one port, or over the device."""
         ports, name, network = self.target.ports, port or "device", self.network
         shares = self.shares if port is None else np.eye(len(ports))[port_index(ports, port)]
@@ -62,11 +69,11 @@ def _row(layout: Layout) -> Row:
 
 
 def _of_network(subject: Fit | Network) -> Exportable:
-    network = subject.network if isinstance(subject, Fit) else subject
-    title = subject.curve.name if isinstance(subject, Fit) else "a network"
-    band = (
-        subject.band if isinstance(subject, Fit) else Band(network.tau.max(), 1 / network.tau.min())
-    )
+    if isinstance(subject, Network):
+        network, title = subject, "a network"
+        band = Band(float(network.tau.max()), float(1 / network.tau.min()))
+    else:
+        network, title, band = subject.network, subject.curve.name, subject.band
     target, even = Target(network.ports, band, network.at), np.full(len(network.ports), 1.0)
     exact = replace(network, error=0.0)
     return Exportable(
@@ -87,7 +94,7 @@ def _of_model(
         layout = build_layout(Values(model.study, resolve(model.study, point)))
         shares, row = power_shares(layout), _row(layout)
 
-        def analysis() -> tuple[Numbers, Numbers]:
+        def analysis() -> tuple[Float[np.ndarray, " time"], Float[np.ndarray, " frequency"]]:
             model.check_band(*(grids := target.band.analysis(model.study, layout)))
             return grids
 
@@ -99,7 +106,7 @@ def design_of(
     subject: Subject, values: Mapping[str, Any] | None, bandwidth: float | None, tolerance: float
 ) -> Exportable:
     """Prepare a study, a macromodel, a fit or a network."""
-    if isinstance(subject, Fit | Network):
+    if not isinstance(subject, Study | Parametric):
         if values or bandwidth is not None:
             raise InputError("A fitted network is exported as it is, with no --set or --bandwidth.")
         return _of_network(subject)

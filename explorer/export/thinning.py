@@ -1,20 +1,25 @@
 """Drop the small couplings of a shared-pole network while it stays passive."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 
-from explorer.geometry.values import Numbers
 from explorer.macromodel.network import Network
 from explorer.macromodel.target import Target
+from kernels.numerics.backend import Array
 
 
-def _sparse_factor(residue: Numbers, floor: float) -> Numbers:
+def _sparse_factor(
+    residue: Float[Array, "port port"], floor: float
+) -> Float[np.ndarray, "mode port"]:
     """Return rows v with sum v v^T close to a residue: pivoted Cholesky, without its small terms.
 
     Whatever is dropped, a sum of such products is semidefinite.
     """
-    left, rows = residue.copy(), []
+    left, rows = np.array(residue), []
     for _ in residue:
         diagonal = left.diagonal()
         if diagonal.max() <= floor:
@@ -27,7 +32,9 @@ def _sparse_factor(residue: Numbers, floor: float) -> Numbers:
     return np.reshape(rows, (-1, len(residue)))
 
 
-def _thinned(network: Network, r_th: Numbers, floor: float) -> Network | None:
+def _thinned(
+    network: Network, r_th: Float[np.ndarray, "port port"], floor: float
+) -> Network | None:
     tau, residues = network.foster()
     factors = [_sparse_factor(residue, floor) for residue in residues]
     missing = r_th - sum(factor.T @ factor for factor in factors)

@@ -1,13 +1,20 @@
 """Z-parameters in Touchstone 1.1."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Complex, Float
 
-from explorer.geometry.values import Numbers
+from kernels.numerics.backend import Array
 
 
-def touchstone(frequencies: Numbers, z: Numbers, header: Sequence[str]) -> str:
+def touchstone(
+    frequencies: Float[np.ndarray, " frequency"],
+    z: Complex[Array, "frequency port port"],
+    header: Sequence[str],
+) -> str:
     """Return the file's text. A reference of 1 makes the normalised values the values in K/W."""
     lines = [f"! {line}" for line in (*header, "One ohm is one K/W.")] + ["# HZ Z RI R 1"]
     for n in np.unique(frequencies, return_index=True)[1]:

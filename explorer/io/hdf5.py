@@ -1,15 +1,19 @@
 """The envelope that all our HDF5 files share: a kind, a format version and the package version."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-
-import h5py
+from typing import TYPE_CHECKING
 
 from explorer.errors import InputError, ZthError
 from explorer.io.files import PathLike, read_bytes, replacing
 from explorer.version import __version__
+
+if TYPE_CHECKING:
+    import h5py  # each function imports it, since telling that a file is a study needs none
 
 VERSIONS = {"sweep": 2, "macromodel": 1, "optimization": 1, "fit": 1, "curve model": 1}
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -24,6 +28,8 @@ def stamp(file: h5py.File, kind: str, version: int | None = None) -> None:
 @contextmanager
 def create(path: PathLike, kind: str) -> Iterator[h5py.File]:
     """Yield a new file that appears at `path` only once it is complete."""
+    import h5py
+
     with replacing(path) as scratch, h5py.File(scratch, "w", track_order=True) as file:
         yield file
         stamp(file, kind)
@@ -31,6 +37,8 @@ def create(path: PathLike, kind: str) -> Iterator[h5py.File]:
 
 def _leads_outside(file: h5py.File, name: str, link: object) -> bool | None:
     """Return True for a link or a dataset that would read another file, and else None to go on."""
+    import h5py
+
     if not isinstance(link, h5py.HardLink):
         return True
     item = file[name]
@@ -39,6 +47,8 @@ def _leads_outside(file: h5py.File, name: str, link: object) -> bool | None:
 
 @contextmanager
 def _guarded(path: PathLike) -> Iterator[h5py.File]:
+    import h5py
+
     if not read_bytes(path, len(_SIGNATURE)).startswith(_SIGNATURE):
         raise InputError(f"{path} is not an HDF5 file.")
     try:

@@ -1,30 +1,35 @@
 """Open any file that zth reads, by its contents."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 from explorer.io.files import PathLike
 from explorer.io.hdf5 import kind_of
-from explorer.macromodel.model import Macromodel
-from explorer.macromodel.store import load_macromodel
-from explorer.measured.fit import Fit
-from explorer.measured.outside import CurveModel, load_curve_model
-from explorer.measured.store import load_fit
-from explorer.optimize.result import Optimum, load_optimum
-from explorer.study.model import Study
-from explorer.study.reader import load_study
-from explorer.sweep.store import Sweep, open_sweep
 
-Stored = Study | Sweep | Macromodel | Optimum | Fit | CurveModel
-_READERS: dict[str, Callable[[PathLike], Stored]] = {
-    "study": load_study,
-    "sweep": open_sweep,
-    "macromodel": load_macromodel,
-    "optimization": load_optimum,
-    "fit": load_fit,
-    "curve model": load_curve_model,
+if TYPE_CHECKING:
+    from explorer.macromodel.model import Macromodel
+    from explorer.measured.fit import Fit
+    from explorer.measured.outside import CurveModel
+    from explorer.optimize.result import Optimum
+    from explorer.study.model import Study
+    from explorer.sweep.store import Sweep
+
+    Stored = Study | Sweep | Macromodel | Optimum | Fit | CurveModel
+
+# By name, so that a file loads only the reader of its own kind.
+_READERS = {
+    "study": ("explorer.study.reader", "load_study"),
+    "sweep": ("explorer.sweep.store", "open_sweep"),
+    "macromodel": ("explorer.macromodel.store", "load_macromodel"),
+    "optimization": ("explorer.optimize.result", "load_optimum"),
+    "fit": ("explorer.measured.store", "load_fit"),
+    "curve model": ("explorer.measured.outside", "load_curve_model"),
 }
 
 
 def open_file(path: PathLike) -> Stored:
     """Return the study, sweep, model, fit or optimisation history that a file holds."""
-    return _READERS[kind_of(path)](path)
+    module, reader = _READERS[kind_of(path)]
+    return getattr(import_module(module), reader)(path)

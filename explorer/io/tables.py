@@ -1,5 +1,7 @@
 """Tables of numbers, as spreadsheets and instruments save them."""
 
+from __future__ import annotations
+
 import csv
 import io
 import re
@@ -11,7 +13,7 @@ from functools import partial
 from itertools import zip_longest
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float, Int
 
 from explorer import units
 from explorer.errors import InputError, shown
@@ -19,7 +21,7 @@ from explorer.io.files import PathLike, read_bytes, read_text, write_text
 from explorer.io.xlsx import read_sheet
 from explorer.units import Quantity
 
-FILE_BYTES = 512 * 2**20
+FILE_BYTES = 512 * 2**20  # a table is read whole, so this bounds its memory
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _BRACKETS = re.compile(r"\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\]")
@@ -38,12 +40,12 @@ class Table:
     names: tuple[str, ...]  # empty text where the file has no header
     units: tuple[str, ...]
     texts: Mapping[str, Sequence[str]]  # the named columns that hold no number at all
-    lines: NDArray[np.intp]
-    values: NDArray[np.float64]  # (row, column)
+    lines: Int[np.ndarray, " row"]
+    values: Float[np.ndarray, "row column"]
 
     def in_si(
         self, column: int, quantity: Quantity, option: str, given: str | None
-    ) -> NDArray[np.float64]:
+    ) -> Float[np.ndarray, " row"]:
         """Convert a column by its own unit, or else by the one that `option` has given."""
         label = f"{self.path}, column {shown(self.names[column] or column + 1)}"
         unit = self.units[column] or given
@@ -178,7 +180,9 @@ def _header(
     return [(name.removeprefix("'"), unit or below or "") for (name, unit), below in pairs]
 
 
-def _numbers(path: PathLike, rows: Sequence[Row], delimiter: str) -> NDArray[np.float64]:
+def _numbers(
+    path: PathLike, rows: Sequence[Row], delimiter: str
+) -> Float[np.ndarray, "row column"]:
     """Convert the cells, taking commas for decimal marks only where nothing says otherwise."""
     cells = [cell for _, row in rows for cell in row]
     commas, points = ([cell for cell in cells if mark in cell] for mark in ",.")

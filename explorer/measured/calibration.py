@@ -1,18 +1,20 @@
 """Fit values of a study to measured curves, and say how well the curves determine them."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy.optimize import least_squares
 from scipy.special import stdtrit
 
 from explorer import units
 from explorer.errors import InputError, SolveError
 from explorer.geometry.drawing import draw
-from explorer.geometry.values import Numbers
 from explorer.measured.comparison import Comparison, Residuals
 from explorer.measured.curve import Curve
 from explorer.study.axes import check_together
@@ -21,8 +23,8 @@ from explorer.study.model import Study
 
 _REACH = 20.0  # the default range, either side of the study's value
 _LOOSE = 1.25  # an interval that reaches this factor from its value leaves it poorly determined
-_TANGLED = 0.95  # correlation
-_MISFIT = 2.0  # times the noise
+_TANGLED = 0.95  # a correlation above this, with a loose interval, makes two values inseparable
+_MISFIT = 2.0  # times the noise; a larger misfit is blamed on the study
 _FITTED = ("layers.", "materials.", "blocks.", "bottom.", "top.", "fingers.", "die.", "sources.")
 
 Range = tuple[float | str, float | str]
@@ -34,10 +36,10 @@ class Calibration:
 
     study: Study  # with the fitted values
     paths: tuple[str, ...]
-    initial: Numbers  # (path,)
-    values: Numbers
-    intervals: Numbers  # (path, 2)
-    correlation: Numbers  # (path, path) of the values' logarithms
+    initial: Float[np.ndarray, " path"]
+    values: Float[np.ndarray, " path"]
+    intervals: Float[np.ndarray, "path 2"]
+    correlation: Float[np.ndarray, "path path"]  # of the values' logarithms
     confidence: float
     inseparable: tuple[tuple[str, str], ...]  # pairs that the curves cannot tell apart
     curves: tuple[Curve, ...] = field(repr=False)
@@ -99,11 +101,16 @@ def _range(study: Study, path: str, given: Range | None) -> tuple[float, float, 
 
 
 def _covariance(
-    found: Sequence[Residuals], slopes: Numbers, widths: Numbers
-) -> tuple[Numbers, float]:
+    found: Sequence[Residuals],
+    slopes: Float[np.ndarray, "row path"],
+    widths: Float[np.ndarray, " path"],
+) -> tuple[Float[np.ndarray, "path path"], float]:
     """Return the covariance of the logarithms, and the misfit over the noise.
 
-    A misfit above the noise widens it, and so do residuals that run in streaks.
+        C = (J^T J/v + diag(1/widths^2))^-1,   v = max(chi^2/freedom, 1) (1 + rho)/(1 - rho)
+
+    J holds the slopes over the noise, and rho is the correlation of neighbouring residuals. So a
+    misfit above the noise widens C, and so do residuals that run in streaks.
     """
     left = np.concatenate([own.left for own in found])
     variance = left @ left / max(len(left) - len(widths), 1)
@@ -113,7 +120,11 @@ def _covariance(
 
 
 def _doubts(
-    paths: Sequence[str], loose: Numbers, tangled: Numbers, at_bound: Numbers, misfit: float
+    paths: Sequence[str],
+    loose: Bool[np.ndarray, " path"],
+    tangled: Bool[np.ndarray, "path path"],
+    at_bound: Bool[np.ndarray, " path"],
+    misfit: float,
 ) -> Iterator[str]:
     for i, j in np.argwhere(tangled):
         yield (
@@ -185,10 +196,10 @@ def calibrate(
     def compared(logs: tuple[float, ...]) -> list[Residuals]:
         return [own.at(start * np.exp(logs)) for own in comparisons]
 
-    def residuals(logs: Numbers) -> Numbers:
+    def residuals(logs: Float[np.ndarray, " path"]) -> Float[np.ndarray, " row+path"]:
         return np.concatenate([*(own.left for own in compared(tuple(logs))), logs / widths])
 
-    def slopes(logs: Numbers) -> Numbers:
+    def slopes(logs: Float[np.ndarray, " path"]) -> Float[np.ndarray, "row path"]:
         return np.vstack([own.slopes for own in compared(tuple(logs))]) * start * np.exp(logs)
 
     logs, bounds = np.zeros(len(start)), np.log([low / start, high / start])

@@ -1,14 +1,16 @@
 """What the columns of a curve's table mean."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact, Int
 
 from explorer import units
 from explorer.errors import InputError, shown, suggest
-from explorer.geometry.values import Numbers
 from explorer.io.tables import Table
 from explorer.units import Quantity
 
@@ -39,10 +41,10 @@ class Columns(NamedTuple):
     """A table's samples in SI units."""
 
     harmonic: bool
-    x: Numbers  # (row,)
+    x: Float[np.ndarray, " row"]
     quantity: Quantity  # of the values
     names: list[str]
-    values: Numbers  # (row, name), complex if harmonic
+    values: Inexact[np.ndarray, "row name"]  # complex if harmonic
     notes: list[str]
 
 
@@ -71,7 +73,9 @@ def _split_part(name: str) -> tuple[str, str]:
     return "", name
 
 
-def _complex(table: Table, picks: list[int], values: Numbers) -> tuple[list[str], Numbers]:
+def _complex(
+    table: Table, picks: list[int], values: Sequence[Float[np.ndarray, " row"]]
+) -> tuple[list[str], Complex[np.ndarray, "row name"]]:
     """Pair real parts with imaginary ones, or magnitudes with phases."""
     parts = [_split_part(table.names[n]) for n in picks]
     for n, column in enumerate(picks):
@@ -96,7 +100,9 @@ def _complex(table: Table, picks: list[int], values: Numbers) -> tuple[list[str]
     return names, np.transpose(joined)
 
 
-def _abscissa(table: Table, time_unit: str | None, notes: list[str]) -> tuple[int, bool, Numbers]:
+def _abscissa(
+    table: Table, time_unit: str | None, notes: list[str]
+) -> tuple[int, bool, Float[np.ndarray, " row"]]:
     kinds = [_quantity(table, n, ABSCISSAE) for n in range(len(table.names))]
     plain = [n for n, name in enumerate(table.names) if not _INDEX.fullmatch(name)] or [0]
     column = next((n for n, kind in enumerate(kinds) if kind), plain[0])
@@ -172,8 +178,10 @@ def read_columns(
     return Columns(False, x, quantity, [table.names[n] for n in picks], np.transpose(values), notes)
 
 
-def as_matrix(path: str, names: Sequence[str]) -> tuple[tuple[str, ...], Numbers] | None:
-    """Return the ports and each column's entry (column, 2), or None if the names give none."""
+def as_matrix(
+    path: str, names: Sequence[str]
+) -> tuple[tuple[str, ...], Int[np.ndarray, "column 2"]] | None:
+    """Return the ports and each column's entry, or None if the names give none."""
     matches = [_ENTRY.fullmatch(name.strip()) for name in names]
     pairs = [[part for part in match.groups() if part] for match in matches if match]
     if len(pairs) < len(names) or any(pair[0].lower() == "th" for pair in pairs):

@@ -1,15 +1,18 @@
 """A curve beside the entries of a study's impedance that it stands for."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Inexact, Int
 
 from explorer.errors import InputError, SolveError
 from explorer.geometry.layout import Layout, build_layout, power_shares
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
 from explorer.macromodel.network import port_index
 from explorer.macromodel.vector_fit import real_rows
 from explorer.measured import foster
@@ -19,16 +22,19 @@ from explorer.solve.families import families
 from explorer.solve.programs import quick_jit
 from explorer.study.model import Study
 from explorer.units import with_unit
+from kernels.numerics.backend import Array, Scalar
 
-_PER_DECADE = 16
+_PER_DECADE = 16  # samples that are compared; denser ones are averaged, as each costs solving
 _DEVICE = "device"
 
 
-def _weights(layout: Layout, curve: Curve, port: str | None) -> tuple[Numbers, Numbers]:
-    """Return how the curve's ports (curve's port, study's port) observe, and how they heat."""
+def _weights(
+    layout: Layout, curve: Curve, port: str | None
+) -> tuple[Float[np.ndarray, "curve_port port"], Float[np.ndarray, "curve_port port"]]:
+    """Return how the curve's ports observe the study's, and how they heat them."""
     each = np.eye(len(layout.ports))
 
-    def one(name: str) -> Numbers:
+    def one(name: str) -> Float[np.ndarray, " port"]:
         whole = name == _DEVICE and name not in layout.ports
         return power_shares(layout) if whole else each[port_index(layout.ports, name)]
 
@@ -50,8 +56,13 @@ def _weights(layout: Layout, curve: Curve, port: str | None) -> tuple[Numbers, N
     return (np.array([one(name) for name in names]),) * 2
 
 
-def _noise(x: Numbers, values: Numbers, counts: Numbers, passive: bool) -> Numbers:
-    """Estimate the noise (row,) from the self impedances, or else from the samples' scatter."""
+def _noise(
+    x: Float[np.ndarray, " sample"],
+    values: Inexact[np.ndarray, "sample curve_port curve_port"],
+    counts: Int[np.ndarray, " sample"],
+    passive: bool,
+) -> Float[np.ndarray, " row"]:
+    """Estimate the noise from the self impedances, or else from the samples' scatter."""
     own = np.diagonal(values, axis1=1, axis2=2)
     own = own[:, np.isfinite(own).all(0)]
     if own.size and passive:
@@ -64,8 +75,8 @@ def _noise(x: Numbers, values: Numbers, counts: Numbers, passive: bool) -> Numbe
 class Residuals:
     """A curve's misfit at some values, in units of its noise."""
 
-    left: Numbers  # (row,) model minus data
-    slopes: Numbers  # (row, value)
+    left: Float[np.ndarray, " entry"]  # model minus data
+    slopes: Float[np.ndarray, "entry value"]
     model: Curve  # the study's own curve at the averaged samples
     rms: float  # of the misfit, as a share of the largest value
     accurate: bool  # whether the solver met its tolerance
@@ -96,7 +107,12 @@ class Comparison:
         """Move on to a finer plan."""
         family, (observed, heated) = next(self._plans), self._weights
 
-        def model(values: Numbers) -> tuple[Numbers, tuple[Numbers, Numbers]]:
+        def model(
+            values: Float[Array, " value"],
+        ) -> tuple[
+            Float[Array, "row curve_port curve_port"],
+            tuple[Float[Array, "row curve_port curve_port"], Scalar],
+        ]:
             varied = dict(zip(self._paths, values, strict=True))
             response = family.traced(varied, family.lay_out(varied, xp=jnp)[0]).response
             assert response is not None
@@ -108,7 +124,7 @@ class Comparison:
 
         self._evaluate = quick_jit(jax.jacfwd(model, has_aux=True))
 
-    def at(self, values: Numbers) -> Residuals:
+    def at(self, values: Float[np.ndarray, " value"]) -> Residuals:
         """Compare at SI values."""
         slopes, (seen, error) = self._evaluate(values)
         slopes, seen = np.asarray(slopes), np.asarray(seen)

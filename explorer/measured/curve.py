@@ -1,11 +1,14 @@
 """A thermal impedance as samples."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from jaxtyping import Float, Inexact, Int
 
-from explorer.geometry.values import Numbers
 from explorer.macromodel.network import Network, port_index
+from kernels.numerics.backend import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,8 +17,8 @@ class Curve:
 
     name: str
     ports: tuple[str, ...]
-    x: Numbers = field(repr=False)  # (sample,) rising times in s, or frequencies in Hz
-    z: Numbers = field(repr=False)  # (sample, observed port, heated port) K/W
+    x: Float[np.ndarray, " sample"] = field(repr=False)  # rising times in s, or frequencies in Hz
+    z: Inexact[np.ndarray, "sample port port"] = field(repr=False)  # K/W, [observed, heated]
     cut: float | None = None  # s; if set, Z(0) was extrapolated from the samples after this
     notes: tuple[str, ...] = ()  # what was assumed, and what looks doubtful
 
@@ -29,17 +32,19 @@ class Curve:
         """The largest value, K/W."""
         return float(np.nanmax(np.abs(self.z)))
 
-    def of(self, network: Network) -> Numbers:
+    def of(self, network: Network) -> Inexact[Array, "sample port port"]:
         """Return a network's values at the samples."""
         return network.impedance(self.x) if self.harmonic else network.step(self.x)
 
-    def one_port(self, port: str) -> "Curve":
+    def one_port(self, port: str) -> Curve:
         """Return one port's self impedance."""
         n = port_index(self.ports, port)
         return replace(self, ports=(port,), z=self.z[:, n : n + 1, n : n + 1])
 
 
-def binned(x: Numbers, values: Numbers, per_decade: int) -> tuple[Numbers, Numbers, Numbers]:
+def binned(
+    x: Float[np.ndarray, " sample"], values: Inexact[np.ndarray, "sample ..."], per_decade: int
+) -> tuple[Float[np.ndarray, " bin"], Inexact[np.ndarray, "bin ..."], Int[np.ndarray, " bin"]]:
     """Average the samples that share a narrow range of log x. Return x, the values, the counts."""
     with np.errstate(divide="ignore"):
         place = np.floor(per_decade * np.log10(x) + 1e-6)

@@ -1,13 +1,15 @@
 """Identify a passive network from a curve."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Inexact
 
 from explorer.errors import InputError
-from explorer.geometry.values import Numbers
 from explorer.macromodel import vector_fit
 from explorer.macromodel.network import Network
 from explorer.macromodel.target import Band
@@ -19,12 +21,12 @@ from explorer.study.fields import Number
 from explorer.threads import one_thread
 from explorer.units import NUMBER, with_unit
 
-MOST_TERMS = 40
+MOST_TERMS = 40  # the search adds one at a time, and ends here at the latest
 _PER_DECADE = 50  # samples that are fitted; denser ones are averaged
 _EXACT = 1e-4  # of the largest value: a fit this close needs no more terms
 _PATIENCE = 2  # terms that may fail to pay before the search ends
-_ASYMMETRY = 0.02
-_POOR = 0.05
+_ASYMMETRY = 0.02  # of the largest value: Z_ij and Z_ji may differ by this without a note
+_POOR = 0.05  # of the largest R_ii: a fit that misses a sample by more gets a note
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +44,9 @@ class Fit:
         return Band(float(self.network.tau.max()), 1 / earliest)
 
     @property
-    def residual(self) -> Numbers:
-        """The curve minus the network (sample, port, port), K/W."""
-        return self.curve.z - self.curve.of(self.network)
+    def residual(self) -> Inexact[np.ndarray, "sample port port"]:
+        """The curve minus the network, K/W."""
+        return self.curve.z - np.asarray(self.curve.of(self.network))
 
     @property
     def rms_error(self) -> float:
@@ -82,7 +84,7 @@ class Fit:
         return found | errors | more
 
 
-def _reciprocal(curve: Curve) -> tuple[Numbers, list[str]]:
+def _reciprocal(curve: Curve) -> tuple[Inexact[np.ndarray, "sample port port"], list[str]]:
     """Complete a matrix by reciprocity, and average the entries that were given twice."""
     z, turned = curve.z, curve.z.swapaxes(1, 2)
     z, turned = np.where(np.isnan(z), turned, z), np.where(np.isnan(turned), z, turned)
@@ -96,7 +98,9 @@ def _reciprocal(curve: Curve) -> tuple[Numbers, list[str]]:
     return (z + turned) / 2, [note] * bool(gap > _ASYMMETRY)
 
 
-def _orders(problem: Problem, values: Numbers, most: int) -> Iterator[Numbers]:
+def _orders(
+    problem: Problem, values: Inexact[np.ndarray, "sample port port"], most: int
+) -> Iterator[Float[np.ndarray, " term"]]:
     """Yield the best time constants found for one term, two terms, and so on."""
     tau = np.zeros(0)
     for count in range(1, most + 1):
@@ -109,8 +113,15 @@ def _orders(problem: Problem, values: Numbers, most: int) -> Iterator[Numbers]:
         yield (tau := min(options, key=problem.misfit))
 
 
-def _choose(problem: Problem, values: Numbers, terms: int | None) -> tuple[Numbers, float]:
-    """Return the time constants, and their Bayesian information criterion."""
+def _choose(
+    problem: Problem, values: Inexact[np.ndarray, "sample port port"], terms: int | None
+) -> tuple[Float[np.ndarray, " term"], float]:
+    """Return the time constants, and their Bayesian information criterion.
+
+        BIC = chi^2/curves + 2 terms ln(rows)
+
+    Each term has two unknowns, its time constant and its resistance.
+    """
     rows, curves = problem.data.shape
     best, score, waited = np.zeros(0), np.inf, 0
     for tau in _orders(problem, values, terms or min(MOST_TERMS, rows // 2)):
@@ -126,7 +137,11 @@ def _choose(problem: Problem, values: Numbers, terms: int | None) -> tuple[Numbe
     return best, score
 
 
-def _residues(problem: Problem, tau: Numbers, values: Numbers) -> Numbers:
+def _residues(
+    problem: Problem,
+    tau: Float[np.ndarray, " term"],
+    values: Inexact[np.ndarray, "sample port port"],
+) -> Float[np.ndarray, "term port port"]:
     if values.shape[1] == 1:
         return problem.residual(tau)[1][:, :, None]
     weights = (1 / problem.noise / np.sqrt(np.mean(problem.noise**-2)))[:, None]
@@ -146,7 +161,12 @@ def _doubts(curve: Curve, network: Network) -> Iterator[str]:
 
 
 def fit_curve(curve: Curve, terms: int | None = None) -> Fit:
-    """Fit a passive network with the fewest terms that the noise supports, or with `terms`."""
+    """Fit a passive network with the fewest terms that the noise supports, or with `terms`.
+
+        Z_TH(t) = sum_n R_n (1 - exp(-t/tau_n)),   or   Z(f) = sum_n R_n/(1 + 2 pi j f tau_n)
+
+    with tau_n > 0 in s, and R_n semidefinite in K/W. [Magnani], sections 2.3.3 and 2.3.5.
+    """
     if terms is not None:
         Number(NUMBER, 1, MOST_TERMS, whole=True).check(terms, "--terms")
     z, notes = _reciprocal(curve)

@@ -1,15 +1,17 @@
 """A folder of curves, and the parameter values that each belongs to."""
 
+from __future__ import annotations
+
 import itertools
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer import units
 from explorer.errors import InputError, shown
-from explorer.geometry.values import Numbers
 from explorer.io.files import PathLike, read_text
 from explorer.study import limits
 from explorer.study.reader import parse_toml
@@ -22,7 +24,7 @@ _SETTING = re.compile(r"([A-Za-z][\w.]*?)\s*=\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?\s?
 class Folder(NamedTuple):
     """Files on a full grid."""
 
-    knots: dict[str, Numbers]  # by parameter, rising SI values
+    knots: dict[str, Float[np.ndarray, " _knot"]]  # by parameter, rising SI values
     units: dict[str, str]
     files: list[Path]  # in the grid's order, the last parameter fastest
 

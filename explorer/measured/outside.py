@@ -1,5 +1,7 @@
 """A parameterised macromodel whose roots are fitted to curves from elsewhere."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,11 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+from jaxtyping import Float
 
 from explorer import units
 from explorer.errors import InputError, shown, suggest
-from explorer.geometry.values import Numbers
 from explorer.geometry.varied import checked_number
 from explorer.io import hdf5
 from explorer.io.files import PathLike
@@ -25,8 +26,9 @@ from explorer.measured.folder import read_folder
 from explorer.measured.reader import read_curve
 from explorer.study.fields import Number
 from kernels.dynamics.blend import STEADY_ORDER, Roots
+from kernels.numerics.backend import Scalar
 
-Knots = Mapping[str, Numbers]
+Knots = Mapping[str, Float[np.ndarray, " _knot"]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ class CurveModel(Parametric):
         """Return a parameter's SI unit."""
         return self.units[path]
 
-    def point(self, values: Mapping[str, Any] | None = None) -> dict[str, Numbers]:
+    def point(self, values: Mapping[str, Any] | None = None) -> dict[str, Scalar]:
         """Check that values give every parameter, within its range."""
         given = {}
         for path, value in (values or {}).items():
@@ -64,6 +66,8 @@ class CurveModel(Parametric):
 
 def _roots(knots: Knots, networks: Sequence[Network], band: Band) -> Roots:
     """Interpolate the logarithm of R_TH by splines, which keeps it positive definite."""
+    from scipy.interpolate import make_interp_spline  # reading a stored model does not need it
+
     values, vectors = np.linalg.eigh([network.r_th for network in networks])
     if (values[:, 0] <= 1e-9 * values[:, -1]).any():
         raise InputError("A curve's R_TH is singular: two of its ports are the same. Remove one.")
@@ -79,7 +83,7 @@ def _roots(knots: Knots, networks: Sequence[Network], band: Band) -> Roots:
 
 def _left_out(knots: Knots, networks: Sequence[Network], band: Band) -> Validation:
     """Predict each inner plane of roots from the others. That doubles a cell, so it errs high."""
-    index: Numbers = np.arange(len(networks)).reshape([len(own) for own in knots.values()])
+    index = np.arange(len(networks)).reshape([len(own) for own in knots.values()])
     places = np.stack(np.meshgrid(*knots.values(), indexing="ij"), -1).reshape(index.size, -1)
     points, found = [], []
     for axis, (path, own) in enumerate(knots.items()):
@@ -88,7 +92,7 @@ def _left_out(knots: Knots, networks: Sequence[Network], band: Band) -> Validati
             roots = _roots(
                 fewer, [networks[n] for n in np.delete(index, plane, axis).ravel().tolist()], band
             )
-            picks = index.take(plane, axis).ravel()
+            picks = index.take(plane, axis).ravel().tolist()
             steps = validation.steps_at(fewer, roots, places[picks], band.times)
             exact = np.array([networks[n].step(band.times) for n in picks])
             points.append(places[picks])
@@ -122,7 +126,7 @@ def model_from_curves(
     networks = [fit.network for fit in fits]
     band = Band(max(fit.band.slowest for fit in fits), min(fit.band.bandwidth for fit in fits))
     roots, checked = _roots(knots, networks, band), _left_out(knots, networks, band)
-    name, worst = Path(folder).resolve().name, max(network.error for network in networks)
+    name, worst = Path(folder).resolve().name, max(float(network.error) for network in networks)
     return CurveModel(name, own_units, ports, knots, band, roots, checked, worst)
 
 

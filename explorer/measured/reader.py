@@ -1,16 +1,17 @@
 """The one reader of curves, whatever wrote them."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+from jaxtyping import Float, Inexact
 
 from explorer import units
 from explorer.errors import InputError, shown
-from explorer.geometry.values import Numbers
 from explorer.io.files import PathLike
 from explorer.io.tables import read_table
 from explorer.measured import columns, t3ster
@@ -22,7 +23,7 @@ from explorer.measured.transient import from_start
 from explorer.study import schema
 from explorer.study.fields import Number
 
-_FEWEST = 4
+_FEWEST = 4  # samples: twice the two unknowns of a single term
 _HEAT = Number(units.POWER, 1e-12, 1e9)
 
 
@@ -128,7 +129,9 @@ def _read_one(path: Path, options: _Options) -> tuple[Columns, float | None]:
     return found, cut
 
 
-def _one_file(path: Path, found: Columns) -> tuple[tuple[str, ...], Numbers]:
+def _one_file(
+    path: Path, found: Columns
+) -> tuple[tuple[str, ...], Inexact[np.ndarray, "sample port port"]]:
     if (named := columns.as_matrix(str(path), found.names)) is None:
         if len(found.names) > 1:
             listed = ", ".join(shown(name or n + 2) for n, name in enumerate(found.names[:12]))
@@ -143,8 +146,12 @@ def _one_file(path: Path, found: Columns) -> tuple[tuple[str, ...], Numbers]:
     return ports, z
 
 
-def _side_by_side(paths: Sequence[Path], parts: Sequence[Columns]) -> tuple[Numbers, Numbers]:
+def _side_by_side(
+    paths: Sequence[Path], parts: Sequence[Columns]
+) -> tuple[Float[np.ndarray, " sample"], Inexact[np.ndarray, "sample port port"]]:
     """Join one file for each heated port, on the first one's samples within all their ranges."""
+    from scipy.interpolate import PchipInterpolator  # one file alone does not need it
+
     low, high = max(part.x[0] for part in parts), min(part.x[-1] for part in parts)
     x = parts[0].x[(parts[0].x >= low * (1 - 1e-9)) & (parts[0].x <= high * (1 + 1e-9))]
     heated = []

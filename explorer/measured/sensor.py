@@ -1,15 +1,17 @@
 """The calibration that turns a sense voltage into a temperature."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer import units
 from explorer.errors import InputError, shown
-from explorer.geometry.values import Numbers
 from explorer.io.tables import read_table
 
 _CURVED = 4  # points from which a parabola is fitted
@@ -19,10 +21,10 @@ _VOLTS = 10.0  # no sense voltage is higher, and a calibration's temperatures go
 class Sensor(NamedTuple):
     """Temperature against voltage, to within a constant."""
 
-    line: Callable[[Numbers], Numbers]
-    parabola: Callable[[Numbers], Numbers] | None = None
+    line: Callable[[Float[np.ndarray, "*shape"]], Float[np.ndarray, "*shape"]]
+    parabola: Callable[[Float[np.ndarray, "*shape"]], Float[np.ndarray, "*shape"]] | None = None
 
-    def doubts(self, volts: Numbers) -> list[str]:
+    def doubts(self, volts: Float[np.ndarray, " 2"]) -> list[str]:
         """Say if the calibration's curvature matters between two voltages."""
         if self.parabola is None or volts[0] == volts[1]:
             return []
@@ -31,7 +33,9 @@ class Sensor(NamedTuple):
         return [note] * (abs(change) > 0.01)
 
 
-def _through(name: str, celsius: Numbers, volts: Numbers) -> Sensor:
+def _through(
+    name: str, celsius: Float[np.ndarray, " point"], volts: Float[np.ndarray, " point"]
+) -> Sensor:
     order = np.argsort(celsius, kind="stable")
     steps = np.diff(volts[order])[np.diff(celsius[order]) > 0]
     if not len(steps) or not ((steps > 0).all() or (steps < 0).all()):

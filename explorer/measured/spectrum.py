@@ -1,19 +1,22 @@
 """The time-constant spectrum of a one-port, and its structure functions."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
-from explorer.geometry.values import Numbers
 from explorer.macromodel.cauer import foster_to_cauer
 from explorer.macromodel.network import Network, port_index
 from explorer.measured.fit import Fit
 from explorer.threads import one_thread
 
-_STEP = np.log(10) / 24  # in ln(tau)
-_MOST_ITERATIONS = 30_000
+# In ln(tau): 24 points a decade, far finer than the blur, which is a decade wide.
+_STEP = np.log(10) / 24
+_MOST_ITERATIONS = 30_000  # the iteration sharpens ever more slowly, so exact data need a limit
 _CHECKS = 50  # iterations between two comparisons with the curve
-_SHARPEST = 2e-4  # of R_TH
+_SHARPEST = 2e-4  # of R_TH: the closest agreement that is asked for, however small the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,18 +24,27 @@ class StructureFunction:
     """One port's spectrum, and the Cauer ladder that it gives, from the source to the sink."""
 
     port: str
-    tau: Numbers  # (point,) s
-    spectrum: Numbers  # (point,) K/W for each factor of e in tau
-    resistance: Numbers  # (corner,) K/W, summed from the source to each end of each resistor
-    capacity: Numbers  # (corner,) J/K, summed likewise: the cumulative structure function
-    slope: Numbers  # (corner,) J W/K^2, dC/dR: the differential structure function
+    tau: Float[np.ndarray, " point"]  # s
+    spectrum: Float[np.ndarray, " point"]  # K/W for each factor of e in tau
+    resistance: Float[
+        np.ndarray, " corner"
+    ]  # K/W, summed from the source to each end of each resistor
+    capacity: Float[
+        np.ndarray, " corner"
+    ]  # J/K, summed likewise: the cumulative structure function
+    slope: Float[np.ndarray, " corner"]  # J W/K^2, dC/dR: the differential structure function
 
 
-def _deconvolve(tau: Numbers, r: Numbers, accuracy: float) -> tuple[Numbers, Numbers]:
+def _deconvolve(
+    tau: Float[np.ndarray, " term"], r: Float[np.ndarray, " term"], accuracy: float
+) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, " point"]]:
     """Spread Foster terms into the smoothest spectrum that Bayes's iteration finds for them.
 
-    The slope of a step response in ln t is the spectrum, blurred by exp(z - exp z). Each
-    Richardson-Lucy step sharpens the estimate, so it stops once the response is within the noise.
+        dZ_TH/dz = R(z) * W(z),   z = ln t,   W(z) = exp(z - exp z)
+
+    So the slope of a step response is the spectrum R, in K/W, convolved with a known blur:
+    [Magnani], section 2.3.6. Each Richardson-Lucy step sharpens the estimate, so it stops once the
+    response is within the noise.
     """
     grid = np.exp(np.arange(np.log(tau[0]) - 2, np.log(tau[-1]) + 1.5, _STEP))
     times = np.exp(np.arange(np.log(grid[0]) - 4, np.log(grid[-1]) + 2.5, 3 * _STEP))[:, None]
@@ -52,9 +64,9 @@ def structure_function(subject: Fit | Network, port: str | None = None) -> Struc
     """Analyse a port's self impedance: by default, that with the largest R_ii."""
     network = subject.network if isinstance(subject, Fit) else subject
     n = port_index(network.ports, port) if port else int(network.r_th.diagonal().round(9).argmax())
-    tau, residues = network.foster()
+    tau, residues = map(np.asarray, network.foster())
     keep = residues[:, n, n] > 1e-7 * network.r_th[n, n]
-    doubt = subject.rms_error / 3 if isinstance(subject, Fit) else network.error
+    doubt = subject.rms_error / 3 if isinstance(subject, Fit) else float(network.error)
     with one_thread():
         grid, weights = _deconvolve(tau[keep], residues[keep, n, n], max(doubt, _SHARPEST))
         keep = weights > 1e-9 * weights.sum()

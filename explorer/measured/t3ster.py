@@ -1,17 +1,19 @@
 """T3Ster records: a .raw file, with a .pwr and a .tco beside it."""
 
+from __future__ import annotations
+
 import re
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer.errors import InputError
-from explorer.geometry.values import Numbers
 from explorer.io.files import read_text
 from explorer.io.tables import FILE_BYTES, read_table
 
-_HEADER = 10
-_FULL_SCALE = 4095
+_HEADER = 10  # lines that open a record
+_FULL_SCALE = 4095  # counts of the 12-bit converter
 
 
 def _number(path: Path, text: str, meaning: str) -> float:
@@ -23,7 +25,7 @@ def _number(path: Path, text: str, meaning: str) -> float:
     raise InputError(f"{path} should hold {meaning} where it has {text.strip()[:40]!r}.")
 
 
-def read_record(path: Path) -> tuple[Numbers, Numbers]:
+def read_record(path: Path) -> tuple[Float[np.ndarray, " sample"], Float[np.ndarray, " sample"]]:
     """Return the times in s and the sense voltages."""
     header = [line for line in read_text(path, FILE_BYTES).split("\n") if line.strip()][:_HEADER]
     if len(header) < _HEADER or not all(line.lstrip().startswith("#") for line in header):

@@ -1,19 +1,23 @@
 """Touchstone files, in which an ohm is a K/W."""
 
+from __future__ import annotations
+
 import io
 import warnings
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Complex, Float
 
 from explorer.errors import InputError
-from explorer.geometry.values import Numbers
 from explorer.io.files import read_text
 from explorer.io.tables import FILE_BYTES
 
 
-def read_touchstone(path: Path) -> tuple[Numbers, Numbers]:
-    """Return the frequencies and the impedances (frequency, port, port), from S, Y or Z."""
+def read_touchstone(
+    path: Path,
+) -> tuple[Float[np.ndarray, " frequency"], Complex[np.ndarray, "frequency port port"]]:
+    """Return the frequencies and the impedances, from S, Y or Z."""
     from skrf.io.touchstone import Touchstone  # unlike skrf.Network, it never unpickles
     from skrf.network import s2z
 

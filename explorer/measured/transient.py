@@ -5,31 +5,35 @@ thermal response. Heat that spreads from a surface raises it with the square roo
 part is extrapolated in sqrt(t).
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer.errors import InputError
-from explorer.geometry.values import Numbers
 from explorer.measured.curve import binned
 from explorer.units import with_unit
 
 _WINDOW = 5.0  # the extrapolation uses the samples up to this many times the cut
 _AFTER = 3.0  # the first cut that is tried, over the last time that is plainly disturbed
 _AGREED = 0.005  # of the swing, between the starts that two cuts give
-_FEWEST = 4
+_FEWEST = 4  # samples in an extrapolation: twice the two unknowns of its line
 
 
 class Start(NamedTuple):
     """A curve as a change from its start, rising whichever way it was recorded."""
 
-    times: Numbers
-    change: Numbers  # (time, column)
+    times: Float[np.ndarray, " time"]
+    change: Float[np.ndarray, "time column"]
     cut: float | None  # None if the file itself holds the start
     notes: tuple[str, ...]
 
 
-def _last_disturbed(times: Numbers, rising: Numbers, swing: float) -> float:
+def _last_disturbed(
+    times: Float[np.ndarray, " time"], rising: Float[np.ndarray, " time"], swing: float
+) -> float:
     """Return the last early time at which the curve does what heat cannot, or 0."""
     early = times <= np.sqrt(times[0] * times[-1])
     noise = 1.5 * np.median(np.abs(np.diff(rising, 2))) / np.sqrt(6)
@@ -44,9 +48,12 @@ def _last_disturbed(times: Numbers, rising: Numbers, swing: float) -> float:
 
 
 def _extrapolated(
-    times: Numbers, values: Numbers, cut: float, power: float
-) -> tuple[Numbers, float]:
-    """Return the start by a line in t**power, and the squared residual."""
+    times: Float[np.ndarray, " time"],
+    values: Float[np.ndarray, "time ..."],
+    cut: float,
+    power: float,
+) -> tuple[Float[np.ndarray, ...], float]:
+    """Fit values = start + slope (t/cut)^power. Return the start, and the squared residual."""
     first = int(np.searchsorted(times, cut * (1 - 1e-9)))
     window = slice(first, max(int(np.searchsorted(times, _WINDOW * cut)), first + _FEWEST))
     basis = (times[window, None] / cut) ** [0, power]
@@ -54,7 +61,12 @@ def _extrapolated(
     return line[0], float(((basis @ line - values[window]) ** 2).sum())
 
 
-def _find_cut(times: Numbers, rising: Numbers, disturbed: float, swing: float) -> float:
+def _find_cut(
+    times: Float[np.ndarray, " time"],
+    rising: Float[np.ndarray, " time"],
+    disturbed: float,
+    swing: float,
+) -> float:
     """Move the cut on until a later one would give the same start."""
     cuts = _AFTER * disturbed * 2 ** (np.arange(13) / 3)
     cuts = cuts[cuts < times[-2 * _FEWEST]]
@@ -66,9 +78,13 @@ def _find_cut(times: Numbers, rising: Numbers, disturbed: float, swing: float) -
 
 
 def from_start(
-    name: str, times: Numbers, values: Numbers, cut: float | None, sensed: bool
+    name: str,
+    times: Float[np.ndarray, " time"],
+    values: Float[np.ndarray, "time column"],
+    cut: float | None,
+    sensed: bool,
 ) -> Start:
-    """Refer sorted temperatures (time, column) to their start. `sensed`: they were voltages."""
+    """Refer sorted temperatures to their start. `sensed`: they were voltages."""
     before, values, times = values[times <= 0], values[times > 0], times[times > 0]
     if len(times) < 2 * _FEWEST:
         raise InputError(f"{name} has {len(times)} samples after t = 0, and needs {2 * _FEWEST}.")
