@@ -13,8 +13,8 @@ import numpy as np
 import explorer
 from dashboards.reports.design import live
 
-MOST_PORTS = 512
-_LINK_BYTES = 2**23
+MOST_PORTS = 512  # every change is solved while the page waits; larger designs are for zth solve
+_LINK_BYTES = 2**23  # unpacked, so that a short link cannot fill the memory
 _REACH = 3.0  # of a slider, either side of the study's value
 _PLANS = ("sweep", "optimize", "tolerances")
 _CENTER = {"center.x": "x", "center.y": "y"}

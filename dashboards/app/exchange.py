@@ -1,7 +1,9 @@
 """Files in and out. The browser sends and receives contents, and never names a path."""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dash import Dash, Input, Output, State, ctx, dcc, html, no_update, set_props
 from dash.development.base_component import Component
@@ -12,7 +14,10 @@ from dashboards.app import parts
 from dashboards.app.design import PanelState
 from dashboards.app.jobs import UPLOAD_BYTES, Jobs, uploaded
 from dashboards.charts import style
-from dashboards.reports.render import Subject, render
+from dashboards.reports.render import render
+
+if TYPE_CHECKING:
+    from dashboards.reports.render import Subject
 
 _DOWNLOADS = {
     "study": "study.toml",

@@ -1,6 +1,8 @@
 """Put the app together."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 from dash import ClientsideFunction, Dash, Input, Output, State, dcc, html, no_update, set_props
 from dash.development.base_component import Component
@@ -15,7 +17,9 @@ from dashboards.app.views import measured as measured_view
 from dashboards.app.views import model as model_view
 from dashboards.app.views import optimise as optimise_view
 from dashboards.app.views import sweep as sweep_view
-from dashboards.reports.render import Subject
+
+if TYPE_CHECKING:
+    from dashboards.reports.render import Subject
 
 _VIEWS = {
     "design": ("Design", design_view.design_layout),

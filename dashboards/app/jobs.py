@@ -12,9 +12,9 @@ from typing import Any
 
 import explorer
 
-MOST_RUNNING = 2
-MOST_KEPT = 16
-UPLOAD_BYTES = 64 * 2**20
+MOST_RUNNING = 2  # jobs share the cores with the live view
+MOST_KEPT = 16  # ended jobs, whose results take up memory or disk
+UPLOAD_BYTES = 64 * 2**20  # an upload is held in memory whole
 
 
 @dataclass

@@ -11,7 +11,7 @@ from dashboards.app import design as designs
 from dashboards.app import parts
 from dashboards.app.design import PanelState
 
-ROWS = 3
+ROWS = 3  # a table of ranges is filled up to this many with blank ones
 _PARTS = ("path", "low", "high", "more")
 
 Row = tuple[str, str, str, Any]

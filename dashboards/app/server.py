@@ -1,10 +1,13 @@
 """Serve the app with waitress, to this machine alone unless told otherwise."""
 
+from __future__ import annotations
+
 import contextlib
 import ipaddress
 import socket
 import threading
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from flask import Flask, Response, abort, request
@@ -14,7 +17,9 @@ import explorer
 from dashboards.app import design as designs
 from dashboards.app.factory import create_app
 from dashboards.app.jobs import UPLOAD_BYTES, Jobs
-from dashboards.reports.render import Subject
+
+if TYPE_CHECKING:
+    from dashboards.reports.render import Subject
 
 # The browser itself refuses any request to another origin, and any other site's frame.
 _POLICY = (

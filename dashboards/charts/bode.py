@@ -1,17 +1,23 @@
 """Magnitude and phase of the impedance against frequency."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np
 import plotly.graph_objects as go
+from jaxtyping import Complex, Float
 
 from dashboards.charts import style
-from dashboards.charts.style import Numbers
 
 _FLOOR = 1e-4  # of the largest value: below it a mutual term's phase is only noise
 
 
-def bode(title: str, frequencies: Numbers, curves: Mapping[str, Numbers]) -> go.Figure:
+def bode(
+    title: str,
+    frequencies: Float[np.ndarray, " frequency"],
+    curves: Mapping[str, Complex[np.ndarray, " frequency"]],
+) -> go.Figure:
     """Draw named complex curves in K/W."""
     magnitude = {"title": "|Z| (K/W)", "type": "log", "dtick": 1, "domain": [0.42, 1]}
     x = style.log_axis("Frequency", "Hz") | {"anchor": "y2"}

@@ -1,14 +1,16 @@
 """The objective against the optimiser's steps."""
 
+from __future__ import annotations
+
 import numpy as np
 import plotly.graph_objects as go
+from jaxtyping import Float
 
 from dashboards.charts import style
-from dashboards.charts.style import Numbers
 
 
-def convergence(name: str, unit: str, objective: Numbers) -> go.Figure:
-    """Draw a curve for each start, from objectives (step, start)."""
+def convergence(name: str, unit: str, objective: Float[np.ndarray, "step start"]) -> go.Figure:
+    """Draw a curve for each start."""
     values, title = style.scaled(name, objective, unit)
     chart = style.figure("Search (steps may stray past a limit on the way)", "Step", title)
     for n, curve in enumerate(values.T[: style.MOST_CURVES]):

@@ -1,5 +1,7 @@
 """How much each port heats the others."""
 
+from __future__ import annotations
+
 import numpy as np
 import plotly.graph_objects as go
 

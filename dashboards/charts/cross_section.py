@@ -1,11 +1,14 @@
 """The stack's cross-section, over the temperature on a vertical cut."""
 
+from __future__ import annotations
+
 import numpy as np
 import plotly.graph_objects as go
+from jaxtyping import Float
 
 import explorer
 from dashboards.charts import style
-from dashboards.charts.style import MICRON, Numbers
+from dashboards.charts.style import MICRON
 
 
 def cross_section(drawing: explorer.Drawing, field: explorer.Field) -> go.Figure:
@@ -13,7 +16,7 @@ def cross_section(drawing: explorer.Drawing, field: explorer.Field) -> go.Figure
     bounds = drawing.bands
     bands = np.arange(len(bounds), dtype=float)
 
-    def place(depth: Numbers) -> Numbers:
+    def place(depth: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         return np.interp(depth, bounds, bands)
 
     x = field.x * MICRON
@@ -25,7 +28,7 @@ def cross_section(drawing: explorer.Drawing, field: explorer.Field) -> go.Figure
     )
     chart.add_heatmap(
         x=x,
-        y=place(field.depth),
+        y=place(np.asarray(field.depth)),
         z=field.rise[:, 0].astype("float32"),
         zmin=0,
         zmax=style.hottest(field),
@@ -35,6 +38,7 @@ def cross_section(drawing: explorer.Drawing, field: explorer.Field) -> go.Figure
         hovertemplate="x %{x:.4g} µm: %{z:.2f} K<extra></extra>",
     )
     if drawing.blocks:
+        assert drawing.block_boxes is not None
         across, along, depths = drawing.block_boxes.swapaxes(0, 1)
         cut = (along[:, 0] <= field.y[0]) & (field.y[0] <= along[:, 1])
         chart.add_trace(style.block_outlines(drawing, across, place(depths) / MICRON, cut))

@@ -1,16 +1,18 @@
 """A curve's samples under the lines of its models."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 import plotly.graph_objects as go
+from jaxtyping import Float, Inexact, Int
 
 import explorer
 from dashboards.charts import style
-from dashboards.charts.style import Numbers
 
-_MOST_SAMPLES = 1500
-_MOST_ENTRIES = 4
+_MOST_SAMPLES = 1500  # more dots than a chart has pixels across would only slow the page
+_MOST_ENTRIES = 4  # of a matrix; with two parts each, they use up the colours
 
 
 def abscissa(curve: explorer.Curve) -> dict[str, object]:
@@ -18,7 +20,7 @@ def abscissa(curve: explorer.Curve) -> dict[str, object]:
     return style.log_axis(*(("Frequency", "Hz") if curve.harmonic else ("Time", "s")))
 
 
-def thinned(x: Numbers) -> Numbers:
+def thinned(x: Float[np.ndarray, " sample"]) -> Int[np.ndarray, " pick"]:
     """Pick few enough samples to draw, evenly in log x."""
     if len(x) <= _MOST_SAMPLES:
         return np.arange(len(x))
@@ -26,7 +28,9 @@ def thinned(x: Numbers) -> Numbers:
     return np.unique(np.searchsorted(x, wanted).clip(max=len(x) - 1))
 
 
-def parts(curve: explorer.Curve, z: Numbers) -> Iterator[tuple[str, Numbers]]:
+def parts(
+    curve: explorer.Curve, z: Inexact[np.ndarray, "sample port port"]
+) -> Iterator[tuple[str, Float[np.ndarray, " sample"]]]:
     """Yield the named real curves to draw: the largest entries of one column."""
     sizes = np.nan_to_num(np.abs(curve.z).max(0), nan=-1)
     j = int(sizes.max(0).argmax())
@@ -40,7 +44,12 @@ def parts(curve: explorer.Curve, z: Numbers) -> Iterator[tuple[str, Numbers]]:
             yield name, z[:, i, j]
 
 
-def curve_fit(curve: explorer.Curve, models: Mapping[str, tuple[Numbers, Numbers]]) -> go.Figure:
+def curve_fit(
+    curve: explorer.Curve,
+    models: Mapping[
+        str, tuple[Float[np.ndarray, " _sample"], Inexact[np.ndarray, "_sample port port"]]
+    ],
+) -> go.Figure:
     """Draw the samples as dots. Each model is (x, z), and the last is drawn solid."""
     chart = style.figure(style.text(curve.name), abscissa(curve), "Impedance (K/W)")
     picks = thinned(curve.x)

@@ -1,5 +1,7 @@
 """Z_TH against pulse width, by duty cycle, as datasheets show it."""
 
+from __future__ import annotations
+
 import plotly.graph_objects as go
 
 import explorer

@@ -1,5 +1,7 @@
 """What a fit leaves of its curve."""
 
+from __future__ import annotations
+
 import plotly.graph_objects as go
 
 import explorer

@@ -1,16 +1,23 @@
 """The strongest lines of a harmonic balance."""
 
+from __future__ import annotations
+
 import numpy as np
 import plotly.graph_objects as go
+from jaxtyping import Complex, Float
 
 import explorer
 from dashboards.charts import style
-from dashboards.charts.style import Numbers
 
-_MOST_LINES = 14
+_MOST_LINES = 14  # bars whose frequencies still fit below them
 
 
-def line_spectrum(title: str, frequencies: Numbers, amplitudes: Numbers, unit: str) -> go.Figure:
+def line_spectrum(
+    title: str,
+    frequencies: Float[np.ndarray, " line"],
+    amplitudes: Complex[np.ndarray, " line"],
+    unit: str,
+) -> go.Figure:
     """Draw a bar for each line. Close tones could not be told apart on a frequency axis."""
     sizes = np.abs(amplitudes)
     lines = np.sort(np.argsort(-sizes)[:_MOST_LINES])

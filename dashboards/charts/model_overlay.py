@@ -1,5 +1,8 @@
 """A macromodel's step response over the kernel's."""
 
+from __future__ import annotations
+
+import numpy as np
 import plotly.graph_objects as go
 
 import explorer
@@ -11,9 +14,10 @@ def model_overlay(
     network: explorer.Network, solution: explorer.Solution, mutual: bool
 ) -> go.Figure:
     """Draw the hottest port's self term or its mutual terms. The kernel's are the dots."""
-    port, times = solution.hottest, solution.times
+    assert solution.times is not None and solution.z_th is not None
+    port, times = solution.hottest, np.asarray(solution.times)
     own, *others = style.strongest(solution.r_th, port)
-    shown, steps = others if mutual else [own], network.step(times)
+    shown, steps = others if mutual else [own], np.asarray(network.step(times))
     kind = "Mutual" if mutual else "Self"
     title = f"{kind} impedance of {solution.ports[port]}: model and kernel (dots)"
     chart = step_response(title, times, {solution.ports[n]: steps[:, n, port] for n in shown})

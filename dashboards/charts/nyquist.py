@@ -1,15 +1,21 @@
 """The impedance in the complex plane."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
+import numpy as np
 import plotly.graph_objects as go
+from jaxtyping import Complex, Float
 
 import explorer
 from dashboards.charts import style
-from dashboards.charts.style import Numbers
 
 
-def nyquist(frequencies: Numbers, curves: Mapping[str, Numbers]) -> go.Figure:
+def nyquist(
+    frequencies: Float[np.ndarray, " frequency"],
+    curves: Mapping[str, Complex[np.ndarray, " frequency"]],
+) -> go.Figure:
     """Draw named complex curves in K/W, with both axes to one scale."""
     chart = style.figure("Nyquist plot", "Re Z (K/W)", {"title": "-Im Z (K/W)", "scaleanchor": "x"})
     labels = [explorer.with_unit(frequency, "Hz", 3) for frequency in frequencies]

@@ -1,5 +1,7 @@
 """A transistor's I-V curves, with and without self-heating."""
 
+from __future__ import annotations
+
 import numpy as np
 import plotly.graph_objects as go
 

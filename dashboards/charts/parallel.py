@@ -1,5 +1,7 @@
 """A sweep's designs in parallel coordinates."""
 
+from __future__ import annotations
+
 import itertools
 import re
 from collections.abc import Mapping
@@ -7,15 +9,17 @@ from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
+from jaxtyping import Bool, Float, Int
 
 import explorer
 from dashboards.charts import style
-from dashboards.charts.style import Numbers
 from dashboards.charts.sweep_slices import metrics_of
 
 
 def _dimensions(
-    sweep: explorer.Sweep, index: Numbers, table: Mapping[str, Numbers]
+    sweep: explorer.Sweep,
+    index: Int[np.ndarray, "design axis"],
+    table: Mapping[str, Float[np.ndarray, " design"]],
 ) -> list[dict[str, Any]]:
     dimensions: list[dict[str, Any]] = []
     for axis, picks in zip(sweep.axes, itertools.cycle(index.T), strict=False):
@@ -35,9 +39,11 @@ def _dimensions(
 
 
 def parallel_coordinates(
-    sweep: explorer.Sweep, index: Numbers, table: Mapping[str, Numbers]
+    sweep: explorer.Sweep,
+    index: Int[np.ndarray, "design axis"],
+    table: Mapping[str, Float[np.ndarray, " design"]],
 ) -> go.Figure:
-    """Draw a line for each design (index, axis), coloured by the first metric of the table."""
+    """Draw a line for each design, coloured by the first metric of the table."""
     dimensions = _dimensions(sweep, index, table)
     chart = style.figure("Drag along an axis to choose designs for the Pareto plot", "", "")
     line = {"color": dimensions[len(sweep.axes)]["values"], "colorscale": style.SEQUENCE}
@@ -46,8 +52,11 @@ def parallel_coordinates(
 
 
 def brushed(
-    sweep: explorer.Sweep, index: Numbers, table: Mapping[str, Numbers], brush: Mapping[str, Any]
-) -> Numbers:
+    sweep: explorer.Sweep,
+    index: Int[np.ndarray, "design axis"],
+    table: Mapping[str, Float[np.ndarray, " design"]],
+    brush: Mapping[str, Any],
+) -> Bool[np.ndarray, " design"]:
     """Tell which designs lie within the ranges that Plotly reports as dragged."""
     dimensions, chosen = _dimensions(sweep, index, table), np.ones(len(index), bool)
     for key, spans in brush.items():

@@ -1,17 +1,19 @@
 """One curve for each port, against time or against a drive."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
+from jaxtyping import Float, Int
 
 from dashboards.charts import style
-from dashboards.charts.style import Numbers
 
-_MOST_POINTS = 4000
+_MOST_POINTS = 4000  # of a curve: a few for each pixel across, which keeps the page small
 
 
-def _envelope(values: Numbers) -> Numbers:
+def _envelope(values: Float[np.ndarray, " point"]) -> Int[np.ndarray, " pick"]:
     """Pick few enough samples to draw, keeping the highest and the lowest of each stretch."""
     size = -(-2 * len(values) // _MOST_POINTS)
     if size <= 2:
@@ -23,13 +25,13 @@ def _envelope(values: Numbers) -> Numbers:
 
 def port_curves(
     title: str,
-    x: Numbers,
+    x: Float[np.ndarray, " point"],
     x_axis: str | dict[str, Any],
     ports: tuple[str, ...],
-    values: Numbers,
+    values: Float[np.ndarray, "point port"],
     quantity: tuple[str, str],
 ) -> go.Figure:
-    """Draw values (point, port) of a quantity (name, SI unit), for ports from highest to lowest."""
+    """Draw values of a quantity (name, SI unit), for ports from highest to lowest."""
     y, y_title = style.scaled(quantity[0], values, quantity[1])
     ranked = np.argsort(-y.max(0, initial=0), kind="stable")
     shown = np.unique(ranked[np.linspace(0, len(ports) - 1, style.MOST_CURVES).round().astype(int)])

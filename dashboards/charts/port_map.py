@@ -1,5 +1,7 @@
 """The temperature of many ports, each at its place."""
 
+from __future__ import annotations
+
 import numpy as np
 import plotly.graph_objects as go
 
@@ -9,10 +11,9 @@ from dashboards.charts import style
 
 def port_map(drawing: explorer.Drawing, solution: explorer.Solution) -> go.Figure:
     """Draw a mark for each port, coloured by its rise. A single row shows it as a height too."""
-    pulsed = solution.pulse_rise is not None
-    rises, label = (
-        (solution.pulse_rise, "Pulsed rise (K)") if pulsed else (solution.rise, "Mean rise (K)")
-    )
+    rises, label = solution.rise, "Mean rise (K)"
+    if solution.pulse_rise is not None:
+        rises, label = solution.pulse_rise, "Pulsed rise (K)"
     x, y = (own[: len(rises)].mean(1) * style.MICRON for own in (drawing.x, drawing.y))
     row = np.ptp(y) < 1e-9
     chart = style.figure("Temperature of each port", "x (µm)", label if row else "y (µm)")

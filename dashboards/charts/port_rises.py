@@ -1,5 +1,7 @@
 """The mean and the peak temperature rise of each port."""
 
+from __future__ import annotations
+
 import plotly.graph_objects as go
 
 import explorer

@@ -1,5 +1,7 @@
 """A macromodel's roots, and its error between them."""
 
+from __future__ import annotations
+
 import numpy as np
 import plotly.graph_objects as go
 
@@ -26,7 +28,7 @@ def root_grid(
     label = "Normalised error (%)"
     marker = {"size": 9, "color": worst, "cmin": 0, "colorscale": style.SEQUENCE}
     if up is None:
-        roots, points, titles = [*roots, [0.0]], [*points, worst], [*titles, label]
+        roots, points, titles = [*roots, np.zeros(1)], [*points, worst], [*titles, label]
     else:
         marker["colorbar"] = style.colour_bar(label)
     chart = style.figure("Roots, and the worst error between them", *titles)

@@ -1,5 +1,7 @@
 """How much each value moves the peak rise."""
 
+from __future__ import annotations
+
 import numpy as np
 import plotly.graph_objects as go
 

@@ -1,18 +1,20 @@
 """Z_TH against time."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import plotly.graph_objects as go
+from jaxtyping import Float
 
 from dashboards.charts import style
-from dashboards.charts.style import Numbers
 
 
 def step_response(
     title: str,
-    times: Numbers,
-    curves: Mapping[str, Numbers],
+    times: Float[np.ndarray, " time"],
+    curves: Mapping[str, Float[np.ndarray, " time"]],
     colours: Sequence[str] = style.COLOURS,
 ) -> go.Figure:
     """Draw named curves in K/W."""

@@ -1,5 +1,7 @@
 """The structure function: heat capacity along the path from the source to the sink."""
 
+from __future__ import annotations
+
 import numpy as np
 import plotly.graph_objects as go
 

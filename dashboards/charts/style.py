@@ -1,26 +1,28 @@
 """The look that all charts share."""
 
+from __future__ import annotations
+
 import re
 from html import escape
 from typing import Any
 
 import numpy as np
 import plotly.graph_objects as go
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 from plotly.colors import sample_colorscale
 
 import explorer
-
-Numbers = Any
 
 HEAT = "Inferno"
 SEQUENCE = "Viridis"
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f7f7f", "#000000")
 BLOCK = "#39c6a5"
-MOST_CURVES = 8
+MOST_CURVES = 8  # one for each colour
 MANY_PORTS = 64  # beyond these, charts show maps and the whole device, and skip the matrices
 # Designs are confidential: no button may send a chart anywhere.
 CONFIG = {"displaylogo": False, "showSendToCloud": False, "responsive": True}
-MICRON = 1e6
+MICRON = 1e6  # micrometres in a metre
 
 
 def text(name: str) -> str:
@@ -34,7 +36,7 @@ def pretty(unit: str) -> str:
     return unit.replace("m2", "m²").replace("m3", "m³").replace("degC", "°C").replace("ohm", "Ω")
 
 
-def scaled(title: str, values: Numbers, unit: str) -> tuple[Numbers, str]:
+def scaled(title: str, values: ArrayLike, unit: str) -> tuple[Float[np.ndarray, ...], str]:
     """Return SI values in a readable unit, and an axis title that names it."""
     values = np.asarray(values, float)
     largest = np.abs(values[np.isfinite(values)]).max(initial=0)
@@ -75,8 +77,13 @@ def colour_bar(title: str) -> dict[str, Any]:
     return {"title": {"text": title, "side": "right"}, "thickness": 12, "outlinewidth": 0}
 
 
-def outlines(x: Numbers, y: Numbers, names: tuple[str, ...], colour: str) -> go.Scatter:
-    """Draw boxes, given as (box, 2) ranges in metres, as one trace."""
+def outlines(
+    x: Float[np.ndarray, "box 2"],
+    y: Float[np.ndarray, "box 2"],
+    names: tuple[str, ...],
+    colour: str,
+) -> go.Scatter:
+    """Draw boxes, given as ranges in metres, as one trace."""
     gap = np.full((len(x), 1), np.nan)
     return go.Scatter(
         x=np.hstack([x[:, [0, 1, 1, 0, 0]], gap]).ravel() * MICRON,
@@ -89,8 +96,13 @@ def outlines(x: Numbers, y: Numbers, names: tuple[str, ...], colour: str) -> go.
     )
 
 
-def block_outlines(drawing: explorer.Drawing, x: Numbers, y: Numbers, keep: Numbers) -> go.Scatter:
-    """Outline the blocks that `keep` picks, given their (block, 2) ranges."""
+def block_outlines(
+    drawing: explorer.Drawing,
+    x: Float[np.ndarray, "block 2"],
+    y: Float[np.ndarray, "block 2"],
+    keep: Bool[np.ndarray, " block"] | slice,
+) -> go.Scatter:
+    """Outline the blocks that `keep` picks, given their ranges."""
     names = [f"{n} ({m})" for n, m in zip(drawing.blocks, drawing.block_materials, strict=True)]
     trace = outlines(x[keep], y[keep], tuple(np.array(names)[keep]), BLOCK)
     return trace.update(name="blocks", line={"width": 1.2})
@@ -106,7 +118,8 @@ def smoothing(field: explorer.Field) -> str | bool:
     return False if np.isnan(field.rise).any() else "best"
 
 
-def strongest(r_th: Numbers, port: int) -> list[int]:
+def strongest(r_th: ArrayLike, port: int) -> list[int]:
     """Pick the ports worth a curve: the heated one, then those most coupled to it."""
+    r_th = np.asarray(r_th)
     order = np.argsort(-np.round(r_th[:, port] / r_th.max(), 9), kind="stable")
     return [port, *(int(n) for n in order if n != port)][:MOST_CURVES]

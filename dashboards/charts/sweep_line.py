@@ -1,5 +1,7 @@
 """A metric along one axis of a sweep."""
 
+from __future__ import annotations
+
 import numpy as np
 import plotly.graph_objects as go
 

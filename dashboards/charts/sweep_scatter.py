@@ -1,7 +1,10 @@
 """A metric of scattered designs, over one or two of their values."""
 
+from __future__ import annotations
+
 import numpy as np
 import plotly.graph_objects as go
+from jaxtyping import Float
 
 import explorer
 from dashboards.charts import style
@@ -13,7 +16,7 @@ def sweep_scatter(sweep: explorer.Sweep, metric: str, across: int, up: int) -> g
     index, table = sample_designs(sweep, (metric,))
     z, title = style.scaled(metrics_of(sweep)[metric], table[metric], sweep.variables[metric][1])
 
-    def along(n: int) -> tuple[style.Numbers, str]:
+    def along(n: int) -> tuple[Float[np.ndarray, " design"] | list[str], str]:
         axis = sweep.axes[n]
         values = np.asarray(axis.values)[index[:, 0]]
         if values.dtype.kind == "U":

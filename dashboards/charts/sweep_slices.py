@@ -1,22 +1,26 @@
 """Read lines and planes of a sweep through one design, thinned to what a chart can show."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 
 import explorer
 from dashboards.charts import style
-from dashboards.charts.style import Numbers
 
-_MOST_POINTS = 256
-_MOST_DESIGNS = 4000
+_MOST_POINTS = 256  # along an axis: a map then has about a cell for each pixel
+_MOST_DESIGNS = 4000  # dots or lines in one chart, few enough for the browser to redraw on a drag
 
 
 def _stride(points: int) -> slice:
     return slice(None, None, -(-points // _MOST_POINTS))
 
 
-def axis_points(sweep: explorer.Sweep, n: int) -> tuple[Numbers, dict[str, Any]]:
+def axis_points(
+    sweep: explorer.Sweep, n: int
+) -> tuple[Shaped[np.ndarray, " point"], dict[str, Any]]:
     """Return an axis's thinned values as plotted, and Plotly's settings for it."""
     axis = sweep.study.axes[n]
     values = axis.values[_stride(len(axis.values))]
@@ -33,7 +37,7 @@ def axis_points(sweep: explorer.Sweep, n: int) -> tuple[Numbers, dict[str, Any]]
 
 def metric_slice(
     sweep: explorer.Sweep, metric: str, through: tuple[int, ...], free: tuple[int, ...]
-) -> tuple[Numbers, str]:
+) -> tuple[Float[np.ndarray, "*free"], str]:
     """Return a metric over the `free` axes, in that order, with its title and unit.
 
     A result that has a value for each port or probe is reduced to its largest.
@@ -46,7 +50,7 @@ def metric_slice(
     return style.scaled(title, values.transpose(np.argsort(np.argsort(free))), unit)
 
 
-def index_at(sweep: explorer.Sweep, n: int, plotted: Any) -> int:
+def index_at(sweep: explorer.Sweep, n: int, plotted: float | str) -> int:
     """Return the index along an axis of a point as it was plotted."""
     points, _ = axis_points(sweep, n)
     nearest = (
@@ -67,8 +71,8 @@ def metrics_of(sweep: explorer.Sweep) -> dict[str, str]:
 
 def sample_designs(
     sweep: explorer.Sweep, metrics: tuple[str, ...]
-) -> tuple[Numbers, dict[str, Numbers]]:
-    """Return indices (design, axis) and metrics of the valid designs on a thinned grid.
+) -> tuple[Int[np.ndarray, "design axis"], dict[str, Float[np.ndarray, " design"]]]:
+    """Return indices and metrics of the valid designs on a thinned grid.
 
     Of scattered designs, the first are taken.
     """

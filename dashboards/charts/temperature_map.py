@@ -1,5 +1,7 @@
 """The layout to scale, over the temperature on a horizontal cut."""
 
+from __future__ import annotations
+
 import numpy as np
 import plotly.graph_objects as go
 
@@ -41,6 +43,7 @@ def temperature_map(
     ports = len(drawing.ports)
     if drawing.blocks:
         boxes = drawing.block_boxes
+        assert boxes is not None
         chart.add_trace(style.block_outlines(drawing, boxes[:, 0], boxes[:, 1], slice(None)))
     corners = np.concatenate(drawing.outlines)
     white = f"rgba(255,255,255,{0.6 if ports <= style.MANY_PORTS else 0.12})"

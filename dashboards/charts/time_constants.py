@@ -1,5 +1,7 @@
 """The time-constant spectrum."""
 
+from __future__ import annotations
+
 import plotly.graph_objects as go
 
 import explorer

@@ -1,13 +1,17 @@
 """Designs by size and objective, with the Pareto front."""
 
+from __future__ import annotations
+
 import numpy as np
 import plotly.graph_objects as go
+from jaxtyping import Float, Int
 
 from dashboards.charts import style
-from dashboards.charts.style import Numbers
 
 
-def lowest_front(x: Numbers, y: Numbers) -> Numbers:
+def lowest_front(
+    x: Float[np.ndarray, " design"], y: Float[np.ndarray, " design"]
+) -> Int[np.ndarray, " best"]:
     """Return the indices, by rising x, of the points that no other beats in both x and y."""
     order = np.lexsort((y, np.round(x / (np.abs(x).max(initial=0) or 1), 9)))
     best = np.minimum.accumulate(y[order])
@@ -15,7 +19,9 @@ def lowest_front(x: Numbers, y: Numbers) -> Numbers:
 
 
 def trade_off(
-    x: tuple[str, Numbers, str], y: tuple[str, Numbers, str], front: Numbers
+    x: tuple[str, Float[np.ndarray, " design"], str],
+    y: tuple[str, Float[np.ndarray, " design"], str],
+    front: Int[np.ndarray, " best"],
 ) -> go.Figure:
     """Draw points; each axis is (name, values, SI unit). `front` indexes the best in order."""
     (xs, x_title), (ys, y_title) = style.scaled(*x), style.scaled(*y)

@@ -1,5 +1,7 @@
 """The sections that describe a fit, a calibration, and a model made from curves."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,7 +18,7 @@ from dashboards.reports.model import range_sections, root_sections
 def fit_charts(fit: explorer.Fit) -> list[go.Figure]:
     """Draw the fit, its residual, its spectrum and its structure functions."""
     curve = fit.curve
-    overlay = curve_fit(curve, {"fit": (curve.x, curve.of(fit.network))})
+    overlay = curve_fit(curve, {"fit": (curve.x, np.asarray(curve.of(fit.network)))})
     return [overlay, fit_residual(fit), *structure_charts(fit)]
 
 

@@ -1,9 +1,12 @@
 """The sections that describe one design."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 
 import numpy as np
 import plotly.graph_objects as go
+from jaxtyping import Float
 
 import explorer
 from dashboards.charts import style
@@ -60,7 +63,9 @@ def rise_chart(view: explorer.View) -> go.Figure:
     return port_map(view.drawing, view.solution) if many else port_rises(view.solution)
 
 
-def responses(solution: explorer.Solution, part: str) -> tuple[str, dict[str, style.Numbers]]:
+def responses(
+    solution: explorer.Solution, part: str
+) -> tuple[str, dict[str, Float[np.ndarray, " sample"]]]:
     """Return what is heated, and curves of the part "th", "real" or "imag", the hottest first."""
     port = solution.hottest
     if (matrices := getattr(solution, f"z_{part}")) is not None:
@@ -75,7 +80,7 @@ def responses(solution: explorer.Solution, part: str) -> tuple[str, dict[str, st
 def step_chart(solution: explorer.Solution) -> go.Figure:
     """Draw the step response to heating the hottest port, or all of many."""
     heated, curves = responses(solution, "th")
-    return step_response(f"Step response, heating {heated}", solution.times, curves)
+    return step_response(f"Step response, heating {heated}", np.asarray(solution.times), curves)
 
 
 def frequency_charts(solution: explorer.Solution) -> list[go.Figure]:
@@ -83,7 +88,8 @@ def frequency_charts(solution: explorer.Solution) -> list[go.Figure]:
     (heated, real), (_, imag) = responses(solution, "real"), responses(solution, "imag")
     curves = {name: own + 1j * imag[name] for name, own in real.items()}
     title = f"Frequency response, heating {heated}"
-    return [bode(title, solution.frequencies, curves), nyquist(solution.frequencies, curves)]
+    frequencies = np.asarray(solution.frequencies)
+    return [bode(title, frequencies, curves), nyquist(frequencies, curves)]
 
 
 def structure_charts(fit: explorer.Fit) -> list[go.Figure]:
@@ -94,12 +100,12 @@ def structure_charts(fit: explorer.Fit) -> list[go.Figure]:
 
 def _structure_section(solution: explorer.Solution) -> Iterator[str]:
     """Analyse the hottest port, if the times cover its step response."""
-    if solution.z_th is None:
+    if solution.times is None or solution.z_th is None:
         return
-    order, port = np.unique(solution.times, return_index=True)[1], solution.hottest
-    z = solution.z_th[order, port, port, None, None]
+    (times, order), port = np.unique(solution.times, return_index=True), solution.hottest
+    z = np.asarray(solution.z_th)[order, port, port, None, None]
     if z[-1] > 0.99 * solution.r_th[port, port] > 2 * z[0]:
-        curve = explorer.Curve("", (solution.ports[port],), solution.times[order], z)
+        curve = explorer.Curve("", (solution.ports[port],), times, z)
         yield page.charts(structure_charts(explorer.fit_curve(curve)))
 
 
@@ -110,13 +116,13 @@ def design_sections(study: explorer.Study) -> Iterator[str]:
     solution = view.solution
     charts = []
     if view.top and view.section:
-        times = solution.times, style.log_axis("Time", "s")
-        step = solution.ports, solution.rise_step, ("Rise", "K")
+        times, axis = np.asarray(solution.times), style.log_axis("Time", "s")
+        step = solution.ports, np.asarray(solution.rise_step), ("Rise", "K")
         charts += [
             temperature_map(view.drawing, view.top),
             cross_section(view.drawing, view.section),
         ]
-        charts.append(port_curves("After switching the power on, with k(T)", *times, *step))
+        charts.append(port_curves("After switching the power on, with k(T)", times, axis, *step))
     charts += [rise_chart(view), step_chart(solution), *frequency_charts(solution)]
     yield page.facts(headline(solution))
     if solution.pulse_rise is not None:

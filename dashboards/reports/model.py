@@ -1,10 +1,14 @@
 """The sections that describe a macromodel."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import plotly.graph_objects as go
+from jaxtyping import Float
 
 import explorer
 from dashboards.charts import style
@@ -14,9 +18,10 @@ from dashboards.charts.step_response import step_response
 from dashboards.reports import page
 from dashboards.reports.design import amount, for_plotting
 
-_MOST_MAPS = 6
+if TYPE_CHECKING:
+    Model = explorer.Macromodel | explorer.CurveModel
 
-Model = explorer.Macromodel | explorer.CurveModel
+_MOST_MAPS = 6  # every pair of four axes; more would swamp the page
 
 
 def model_headline(model: Model) -> dict[str, str]:
@@ -46,7 +51,7 @@ def root_sections(model: Model) -> Iterator[str]:
 
 
 def range_sections(
-    model: Model, point: dict[str, float], times: style.Numbers, where: str
+    model: Model, point: dict[str, float], times: Float[np.ndarray, " time"], where: str
 ) -> Iterator[str]:
     """Yield step responses across each range, from a point that `where` describes."""
     yield page.heading("Across the ranges", f"The other parameters stay at {where}.")
@@ -56,7 +61,7 @@ def range_sections(
             amount(v, model.unit(path)): model.network(point | {path: v})
             for v in np.linspace(*span, 5)
         }
-        curves = {label: n.step(times).mean((1, 2)) for label, n in networks.items()}
+        curves = {label: np.asarray(n.step(times)).mean((1, 2)) for label, n in networks.items()}
         title = f"All ports heated equally, by {path}"
         charts.append(step_response(title, times, curves, style.ramp(len(curves))))
     yield page.charts(charts)
@@ -80,4 +85,4 @@ def model_sections(model: explorer.Macromodel) -> Iterator[str]:
     kinds = [False, True][: len(model.ports)]
     yield page.charts(model_overlay(network, solution, mutual) for mutual in kinds)
 
-    yield from range_sections(model, worst, solution.times, "that point")
+    yield from range_sections(model, worst, np.asarray(solution.times), "that point")

@@ -1,6 +1,9 @@
 """The sections for an optimum, a Pareto front and sensitivities."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import plotly.graph_objects as go
@@ -14,7 +17,8 @@ from dashboards.charts.trade_off import trade_off
 from dashboards.reports import page
 from dashboards.reports.design import column_table, for_plotting, live, rise_chart
 
-Choice = explorer.Optimum | explorer.Front | explorer.Sensitivity
+if TYPE_CHECKING:
+    Choice = explorer.Front | explorer.Sensitivity
 
 
 def before_and_after(optimum: explorer.Optimum) -> list[go.Figure]:
@@ -38,8 +42,23 @@ def before_and_after(optimum: explorer.Optimum) -> list[go.Figure]:
     return maps + bars
 
 
+def _facts(result: explorer.Optimum | explorer.Sensitivity) -> str:
+    return page.facts({label: style.pretty(text) for label, text in result.headline().items()})
+
+
+def optimum_sections(result: explorer.Optimum) -> Iterator[str]:
+    """Yield an optimum's figures, its changes, and the design before and after."""
+    yield _facts(result)
+    yield page.paragraph(f"The search {result.reason}.")
+    yield page.paragraph(f"The design rests on: {'; '.join(result.binding) or 'no limit'}.")
+    changes = result.changes()
+    yield column_table({"Path": list(changes), "New value": list(changes.values())})
+    search = convergence(result.objective, result.unit, result.history_objective)
+    yield page.charts([*before_and_after(result), search])
+
+
 def choice_sections(result: Choice) -> Iterator[str]:
-    """Yield one result's figures, charts and table."""
+    """Yield the figures, chart and table of a front or of sensitivities."""
     if isinstance(result, explorer.Front):
         x, y = zip(
             (result.against, result.objective),
@@ -50,14 +69,6 @@ def choice_sections(result: Choice) -> Iterator[str]:
         yield page.charts([trade_off(x, y, np.arange(len(result.sizes)))])
         yield column_table(result.table())
         return
-    yield page.facts({label: style.pretty(text) for label, text in result.headline().items()})
-    if isinstance(result, explorer.Sensitivity):
-        yield page.charts([sensitivity_bars(result)])
-        yield column_table(result.table())
-        return
-    yield page.paragraph(f"The search {result.reason}.")
-    yield page.paragraph(f"The design rests on: {'; '.join(result.binding) or 'no limit'}.")
-    changes = result.changes()
-    yield column_table({"Path": list(changes), "New value": list(changes.values())})
-    search = convergence(result.objective, result.unit, result.history_objective)
-    yield page.charts([*before_and_after(result), search])
+    yield _facts(result)
+    yield page.charts([sensitivity_bars(result)])
+    yield column_table(result.table())

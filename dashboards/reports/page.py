@@ -1,5 +1,7 @@
 """The parts of a self-contained HTML page. All text is escaped here."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 

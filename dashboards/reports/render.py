@@ -1,32 +1,53 @@
-"""The HTML report of anything that zth computes."""
+"""The HTML report of anything that zth computes.
+
+Naming one of explorer's classes imports its module, and some of those import JAX. So the kinds are
+told apart from the lightest to the heaviest.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import chain
+from typing import TYPE_CHECKING
 
 import explorer
 from dashboards.reports import curve, page
 from dashboards.reports.design import design_sections
 from dashboards.reports.model import model_sections
-from dashboards.reports.optimum import Choice, choice_sections
+from dashboards.reports.optimum import choice_sections, optimum_sections
 from dashboards.reports.simulation import Result, result_sections, simulation_sections
 from dashboards.reports.sweep import sweep_sections
 
-Subject = explorer.Study | explorer.Sweep | explorer.Macromodel | explorer.Fit | explorer.CurveModel
-Outcome = Result | Choice | explorer.Calibration
+if TYPE_CHECKING:
+    from dashboards.reports.optimum import Choice
+
+    Subject = (
+        explorer.Study | explorer.Sweep | explorer.Macromodel | explorer.Fit | explorer.CurveModel
+    )
+    Outcome = Result | explorer.Optimum | Choice | explorer.Calibration
+
+
+def _outcome_sections(result: Outcome) -> Iterator[str]:
+    if isinstance(result, Result):
+        return result_sections(result)
+    if isinstance(result, explorer.Optimum):
+        return optimum_sections(result)
+    if isinstance(result, explorer.Calibration):
+        return curve.calibration_sections(result)
+    return choice_sections(result)
 
 
 def render(subject: Subject, result: Outcome | None = None) -> str:
     """Return a page that needs no network and no other file."""
-    if isinstance(subject, explorer.Fit):
+    sections: Iterator[str]
+    if isinstance(subject, explorer.Study):
+        study, sections = subject, chain(design_sections(subject), simulation_sections(subject))
+    elif isinstance(subject, explorer.Fit):
         return page.titled(subject.curve.name, subject.notes, curve.fit_sections(subject))
-    if isinstance(subject, explorer.CurveModel):
+    elif isinstance(subject, explorer.Sweep):
+        study, sections = subject.study, sweep_sections(subject)
+    elif isinstance(subject, explorer.Macromodel):
+        study, sections = subject.study, model_sections(subject)
+    else:
         return page.titled(subject.name, (), curve.curve_model_sections(subject))
-    if result is not None:
-        study = subject if isinstance(subject, explorer.Study) else subject.study
-        if isinstance(result, explorer.Calibration):
-            return page.document(study, curve.calibration_sections(result))
-        if isinstance(result, Choice):
-            return page.document(study, choice_sections(result))
-        return page.document(study, result_sections(result))
-    if isinstance(subject, explorer.Sweep):
-        return page.document(subject.study, sweep_sections(subject))
-    if isinstance(subject, explorer.Macromodel):
-        return page.document(subject.study, model_sections(subject))
-    return page.document(subject, [*design_sections(subject), *simulation_sections(subject)])
+    return page.document(study, sections if result is None else _outcome_sections(result))

@@ -1,9 +1,12 @@
 """The sections for pulses, waveforms and self-heating devices."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 
 import numpy as np
 import plotly.graph_objects as go
+from jaxtyping import Float
 
 import explorer
 from dashboards.charts import style
@@ -27,7 +30,7 @@ Result = (
 def waveform_charts(wave: explorer.Waveform) -> list[go.Figure]:
     """Draw the rises, and the currents or else the powers. A step gets a logarithmic time axis."""
     times, axis = style.scaled("Time", wave.times, "s")
-    x: tuple[style.Numbers, str | dict[str, object]] = times, axis
+    x: tuple[Float[np.ndarray, " time"], str | dict[str, object]] = times, axis
     if wave.times[0] == 0 and 0 < np.median(wave.times) < 0.02 * wave.times[-1]:
         x = np.where(wave.times > 0, wave.times, np.nan), style.log_axis("Time", "s")
     drive = ("Power", "W", wave.power) if wave.current is None else ("Current", "A", wave.current)
@@ -77,19 +80,22 @@ def simulation_sections(study: explorer.Study) -> Iterator[str]:
     """Run whatever the study's pulse and device call for. A run with no answer says why."""
     pulsed, model = "power.pulse.period" in study.values, study.values.get("device.model")
     tones = "device.tones.on" in study.values
-    runs: list[tuple[object, str, Callable[[explorer.Study], Result]]] = [
-        (pulsed, "The first pulses, at the study's power", explorer.simulate_power),
-        (pulsed, "Pulsed thermal impedance", explorer.duty_curves),
-        (model, "The device at a steady bias", explorer.operating_point),
-        (model, "Output curves", explorer.iv_curves),
-        (model == "hbt", "Current hogging", explorer.find_hogging),
-        (model, "The device after switching on", explorer.simulate_device),
-        (model and pulsed != tones, "The device's periodic state", explorer.periodic_state),
-    ]
-    for wanted, title, run in runs:
-        if wanted:
-            yield page.heading(title)
-            try:
-                yield from result_sections(run(study))
-            except explorer.ZthError as error:
-                yield page.paragraph(f"No result. {error}")
+    # Naming a function imports its module, and a device's need JAX.
+    runs: dict[str, Callable[[explorer.Study], Result]] = {}
+    if pulsed:
+        runs["The first pulses, at the study's power"] = explorer.simulate_power
+        runs["Pulsed thermal impedance"] = explorer.duty_curves
+    if model:
+        runs["The device at a steady bias"] = explorer.operating_point
+        runs["Output curves"] = explorer.iv_curves
+        if model == "hbt":
+            runs["Current hogging"] = explorer.find_hogging
+        runs["The device after switching on"] = explorer.simulate_device
+        if pulsed != tones:
+            runs["The device's periodic state"] = explorer.periodic_state
+    for title, run in runs.items():
+        yield page.heading(title)
+        try:
+            yield from result_sections(run(study))
+        except explorer.ZthError as error:
+            yield page.paragraph(f"No result. {error}")

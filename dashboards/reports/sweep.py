@@ -1,5 +1,7 @@
 """The sections that describe a sweep."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterator
 
@@ -15,8 +17,8 @@ from dashboards.charts.sweep_scatter import sweep_scatter
 from dashboards.reports import page
 from dashboards.reports.design import amount, design_sections
 
-_ROWS = 10
-_MOST_MAPS = 6
+_ROWS = 10  # designs in a table, enough to compare at a glance
+_MOST_MAPS = 6  # every pair of four axes; more would swamp the page
 
 
 def _labels(sweep: explorer.Sweep, index: tuple[int, ...]) -> list[str]:

@@ -22,18 +22,20 @@ def _solve_model(
     if isinstance(model, explorer.Fit):
         if values:
             raise explorer.InputError("A fit has no values to --set.")
-        name, network, point, place = model.curve.name, model.network, {}, {}
+        name, network, place = model.curve.name, model.network, {}
+        point = dict[str, float]()
         times, frequencies = model.band.spanning()
     else:
-        name, network, point = model.name, model.network(values), model.point(values)
-        place = {path: with_unit(float(value), model.unit(path)) for path, value in point.items()}
+        name, network = model.name, model.network(values)
+        point = {path: float(value) for path, value in model.point(values).items()}
+        place = {path: with_unit(value, model.unit(path)) for path, value in point.items()}
         times, frequencies = model.analysis(values)
     z, z_th = network.impedance(frequencies), network.step(times)
     if as_json:
         arrays = {"r_th": network.r_th, "times": times, "z_th": z_th, "frequencies": frequencies}
         arrays |= {"z_real": z.real, "z_imag": z.imag, "error": network.error}
         facts: dict[str, object] = {"name": name, "ports": network.ports}
-        facts |= {"values": {path: float(value) for path, value in point.items()}}
+        facts |= {"values": point}
         print_json(facts | {key: plain(array) for key, array in arrays.items()})
         return
     print(f"{name}, from its {'macromodel' if point else 'fit'}")

@@ -1,7 +1,14 @@
 """Report files, for the command line and for Python alike."""
 
-from dashboards.reports.render import Outcome, Subject, render
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from dashboards.reports.render import render
 from explorer.io.files import PathLike, write_text
+
+if TYPE_CHECKING:
+    from dashboards.reports.render import Outcome, Subject
 
 
 def write_report(subject: Subject, path: PathLike, result: Outcome | None = None) -> None:

@@ -1,5 +1,7 @@
 """A solved design as readable tables."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,16 +11,18 @@ from explorer.cli.display import print_columns, print_facts, print_table
 from explorer.units import with_unit
 
 if TYPE_CHECKING:
-    from explorer.geometry.values import Numbers
+    from jaxtyping import Float
+
     from explorer.solve.solution import Solution
+    from kernels.numerics.backend import Array
 
 _WIDEST = 12  # ports whose matrix still fits a terminal
-_ROWS = 8
+_ROWS = 8  # of the step response, enough to show its course at a glance
 MANY = 64  # ports beyond which only the extremes are printed
-_IMPLAUSIBLE = 1000.0  # K
+_IMPLAUSIBLE = 1000.0  # K; few devices survive it, so a unit has probably slipped
 
 
-def warn_if_implausible(solution: "Solution") -> None:
+def warn_if_implausible(solution: Solution) -> None:
     """Flag missing results, and a temperature so high that it suggests a slip in the units."""
     if np.isnan(solution.peak_rise):
         warn("The pulses' on-level has no steady state, so only the pulsed rises are given.")
@@ -30,12 +34,15 @@ def warn_if_implausible(solution: "Solution") -> None:
 
 
 def print_impedances(
-    ports: tuple[str, ...], r_th: "Numbers", times: "Numbers", z_th: "Numbers"
+    ports: tuple[str, ...],
+    r_th: Float[Array, "port port"],
+    times: Float[Array, " time"],
+    z_th: Float[Array, "time port port"],
 ) -> None:
     """Print R_TH, and a few rows of the step response of the port with the largest R_ii."""
     digits = max(0, 4 - int(np.floor(np.log10(r_th.max()))))
 
-    def cells(values: "Numbers") -> list[str]:
+    def cells(values: Float[Array, " port"]) -> list[str]:
         return [f"{value:z.{digits}f}" for value in values]
 
     if len(ports) <= _WIDEST:
@@ -52,7 +59,7 @@ def print_impedances(
     print("\nAdd --json for every port, time and frequency.")
 
 
-def print_solution(name: str, solution: "Solution") -> None:
+def print_solution(name: str, solution: Solution) -> None:
     """Print the headline figures, each port, each probe and the impedances."""
     print(name)
     print_facts(solution.headline())
@@ -64,7 +71,7 @@ def print_solution(name: str, solution: "Solution") -> None:
         title = f"The hottest and the coolest of {len(rises):,} ports"
     print_columns(title, table)
     print_columns("Probes", solution.probe_table())
-    if solution.z_th is None:
+    if solution.times is None or solution.z_th is None:
         print("\nAdd --json for every port and time.")
     else:
         print_impedances(solution.ports, solution.r_th, solution.times, solution.z_th)

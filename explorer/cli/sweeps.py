@@ -35,7 +35,7 @@ def _chosen(
 def _summarise(result: "explorer.Sweep", seconds: float, output: Path, as_json: bool) -> None:
     import numpy as np
 
-    def place(flat: Any) -> tuple[int, ...]:
+    def place(flat: "np.integer") -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(flat, result.shape)))
 
     error, designs = float(np.nanmax(result.read("error"))), math.prod(result.shape)

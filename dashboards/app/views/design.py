@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import plotly.graph_objects as go
 from dash import Dash, Input, Output, State, ctx, dcc, html, no_update, set_props
 from dash.development.base_component import Component
@@ -17,7 +18,7 @@ from dashboards.charts.port_curves import port_curves
 from dashboards.charts.temperature_map import temperature_map
 from dashboards.reports.design import frequency_charts, headline, responses, rise_chart, step_chart
 
-MOST_PINS = 4
+MOST_PINS = 4  # more curves would crowd out the live one
 _LIVE = ("map", "section", "ports", "zth")
 _DYNAMIC = ("bode", "nyquist", "coupling", "pulse")
 
@@ -61,7 +62,7 @@ def _pin(design: PanelState, number: int) -> dict[str, Any]:
             style.text(f"{path} = {text}") for path, text in design["edits"].items()
         ),
         "ports": [[style.text(name) for name in solution.ports], rises.tolist()],
-        "zth": [solution.times.tolist(), hottest.tolist()],
+        "zth": [np.asarray(solution.times).tolist(), hottest.tolist()],
     }
 
 
@@ -115,8 +116,10 @@ def _pulse_chart(design: PanelState, period: str, duty: str) -> Any:
     set_props("pulse-problem", {"children": ""})
     whose = "the study's pulses" if own else "pulses"
     title = f"One settled period of {whose}: peak rise {solution.pulse_peak_rise:.2f} K"
-    times = style.scaled("Time", solution.pulse_times, "s")
-    return port_curves(title, *times, solution.ports, solution.pulse_curve, ("Rise", "K"))
+    times = style.scaled("Time", np.asarray(solution.pulse_times), "s")
+    return port_curves(
+        title, *times, solution.ports, np.asarray(solution.pulse_curve), ("Rise", "K")
+    )
 
 
 def _culprit(wanted: dict[str, Any], good: PanelState | None) -> str | None:

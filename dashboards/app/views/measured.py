@@ -23,7 +23,7 @@ _FIELDS = {
     "terms": "Terms",
 }
 _COMPANIONS = (".pwr", ".tco")
-_MOST_FILES = 64
+_MOST_FILES = 64  # one for each heated port; they are fitted while the page waits
 
 
 def layout() -> list[Component]:

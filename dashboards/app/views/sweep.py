@@ -1,5 +1,7 @@
 """The Sweep view: run or open a sweep, look through it, and click into a design."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +10,7 @@ import numpy as np
 import plotly.graph_objects as go
 from dash import ALL, Dash, Input, Output, State, ctx, dcc, html, no_update
 from dash.development.base_component import Component
+from jaxtyping import Int
 
 import explorer
 from dashboards.app import design as designs
@@ -21,8 +24,8 @@ from dashboards.charts.sweep_scatter import sweep_scatter
 from dashboards.charts.sweep_slices import index_at, metrics_of, sample_designs
 from dashboards.charts.trade_off import lowest_front, trade_off
 
-MOST_DESIGNS = 100_000
-_MOST_NUMBERS = 2**27
+MOST_DESIGNS = 100_000  # larger sweeps are for zth sweep, which can resume
+_MOST_NUMBERS = 2**27  # designs times ports: 1 GiB for each result that has a value per port
 
 
 def layout() -> list[Component]:
@@ -109,7 +112,7 @@ def _controls(sweep: explorer.Sweep) -> list[Component]:
 
 def _front(
     sweep: explorer.Sweep, metric: str, against: str, brush: dict[str, Any]
-) -> tuple[go.Figure, Any]:
+) -> tuple[go.Figure, list[Int[np.ndarray, "_design axis"]]]:
     """Draw the brushed designs, and return the index of each point that is drawn."""
     index, table = sample_designs(sweep, (metric, against))
     chosen = brushed(sweep, index, table, brush)
