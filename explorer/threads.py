@@ -5,6 +5,7 @@ a solve many times slower.
 """
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +21,6 @@ _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else o
 WORKERS = min(_CORES or 1, 4)
 _NAME = "zth-worker"
 _pool = ThreadPoolExecutor(WORKERS, _NAME)
-_controller = cache(ThreadpoolController)
 _lock, _limit, _users = threading.Lock(), ExitStack(), 0
 
 
@@ -30,13 +30,23 @@ def in_parallel(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     return list(map(function, items) if alone else _pool.map(function, items))
 
 
+@cache
+def _controller(*loaded: bool) -> ThreadpoolController:
+    """Find the libraries anew once SciPy, which brings its own, has been loaded."""
+    return ThreadpoolController()
+
+
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Hold the limit for as long as any thread is inside."""
     global _users
     with _lock:
         if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _limit.enter_context(
+                _controller("scipy.linalg" in sys.modules, "scipy.special" in sys.modules).limit(
+                    limits=1, user_api="blas"
+                )
+            )
         _users += 1
     try:
         yield

@@ -1,151 +1,182 @@
-"""The one path from a design to its results, in stages that a sweep can reuse.
+"""The one path from a flat design to its results, in stages that a sweep can reuse.
 
     stack_stage (layers, depths)  --+
-    layout_stage (along x)        --+--> combine --> Outcome
-    layout_stage (along y)        --+
+    lateral_stage (along x)       --+--> combine --> Outcome
+    lateral_stage (along y)       --+
 
-For pulses, and for steps with k(T), `transient_stage` and `combine_transient` follow.
-Every stage takes `rank` leading design axes. An input of length 1 along an axis is shared by all
-designs on it, and whatever depends only on shared inputs is computed once.
+For pulses, and for steps with k(T), `transient_stage` and `combine_transient` follow. Each of these
+takes `rank` leading design axes. An input of length 1 along an axis is shared by all designs on it,
+and whatever depends only on shared inputs is computed once.
 """
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Float, Inexact
 
-from kernels.design import ConductivityLaws, Intervals, Levels, Plan, Pulse, Scales, Stack
-from kernels.dynamics import transient
+from kernels.design import ConductivityLaws, Design, Intervals, Levels, Pulse, Stack
+from kernels.dynamics import response, step_response, transient
 from kernels.dynamics.port_model import PortModel, each_matrix
-from kernels.dynamics.transient import Transient
-from kernels.lateral.factors import LayoutSide, layout_side
-from kernels.stack import weights as stack_side
-from kernels.steady import impedance, temperature
+from kernels.dynamics.response import Grid
+from kernels.lateral.factors import LateralFactors, lateral_factors, pair_factor
+from kernels.numerics import loops
+from kernels.numerics.backend import (
+    Array,
+    Scalar,
+    kernel,
+    namespace,
+)
+from kernels.plan import Plan, Scales
+from kernels.stack import gaussian_sum, weights
+from kernels.steady import field, impedance, temperature
 
-T = TypeVar("T")
 
-
-class Grid(NamedTuple):
-    """Where the dynamic response is wanted."""
-
-    times: Array  # (time,) s
-    frequencies: Array  # (frequency,) Hz
-
-
-class StackStage(NamedTuple):
+class StackWeights(NamedTuple):
     """The stack's share of the work."""
 
-    steady: stack_side.SteadySide
-    dynamic: stack_side.DynamicSide | None
+    steady: weights.SteadyWeights
+    dynamic: response.DynamicWeights | None
 
 
 class Outcome(NamedTuple):
-    """The results of one design."""
+    """The results of one design, or of a grid of them."""
 
     steady: temperature.SteadyState
-    response: impedance.Response | None
-    transient: Transient | None = None
+    response: response.Response | None
+    transient: transient.Transient | None = None
 
 
-def _over_designs(function: Callable[..., T], rank: int, *trees: Any, in_turn: bool = False) -> T:
-    """Map over the leading axes of the leaves, broadcasting those of length 1.
-
-    A function that calls LAPACK must take the designs `in_turn`. On a CPU, a batched call waits for
-    the thread pool that it runs in, so two at once can block each other for good.
-    """
-    if rank == 0:
-        return function(*trees)
-    leaves, structure = jax.tree.flatten(trees)
-    axes = [0 if len(leaf) > 1 else None for leaf in leaves]
-    leaves = [leaf if len(leaf) > 1 else leaf.reshape(leaf.shape[1:]) for leaf in leaves]
-
-    def inner(*parts: Array) -> T:
-        return _over_designs(
-            function, rank - 1, *jax.tree.unflatten(structure, parts), in_turn=in_turn
-        )
-
-    def one(n: Array) -> T:
-        return inner(*(a if axis is None else a[n] for a, axis in zip(leaves, axes, strict=True)))
-
-    if 0 in axes and in_turn:
-        return jax.lax.map(one, jnp.arange(len(leaves[axes.index(0)])))
-    if 0 in axes:
-        return jax.vmap(inner, axes)(*leaves)
-    result: T = jax.tree.map(lambda leaf: leaf[None], inner(*leaves))
-    return result
-
-
-@partial(jax.jit, static_argnums=(0, 1))
+@kernel(static=2)
 def stack_stage(
     plan: Plan, rank: int, scales: Scales, grid: Grid | None, stack: Stack, levels: Levels
-) -> StackStage:
+) -> StackWeights:
     """Fit the Gaussians' weights. Without a grid, only for the steady state."""
 
-    def one(stack: Stack, levels: Levels) -> StackStage:
-        depths, _ = stack_side.sample_depths(plan, stack, levels)
-        steady = stack_side.steady_side(plan, scales, stack, levels, depths.ravel())
-        if grid is None:
-            return StackStage(steady, None)
-        dynamic = stack_side.dynamic_side(plan, scales, stack, levels, *grid)
-        return StackStage(steady, dynamic)
+    def one(stack: Stack, levels: Levels) -> StackWeights:
+        depths, _ = weights.sample_depths(plan, stack, levels)
+        steady = weights.steady_weights(plan, scales, stack, levels, depths.ravel())
+        dynamic = grid and response.dynamic_weights(plan, scales, stack, levels, grid)
+        return StackWeights(steady, dynamic)
 
-    return _over_designs(one, rank, stack, levels)
+    return loops.over_designs(one, rank, stack, levels)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def layout_stage(plan: Plan, rank: int, axis: str, scales: Scales, spans: Intervals) -> LayoutSide:
+@kernel(static=3)
+def lateral_stage(
+    plan: Plan, rank: int, axis: str, scales: Scales, intervals: Intervals
+) -> LateralFactors:
     """Compute the factors along the axis "x" or "y"."""
     own = getattr(plan, axis)
-    return _over_designs(partial(layout_side, plan, own, scales), rank, spans, in_turn=own.mesh > 0)
+    one = partial(lateral_factors, plan, own, scales)
+    return loops.over_designs(one, rank, intervals, in_turn=own.mesh > 0)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@kernel(static=2)
 def combine(
     plan: Plan,
     rank: int,
     scales: Scales,
-    sides: tuple[StackStage, LayoutSide, LayoutSide],
+    factors: tuple[StackWeights, LateralFactors, LateralFactors],
     laws: ConductivityLaws,
-    power: Array,
+    power: Float[Array, "*#batch port"],
 ) -> Outcome:
-    """Multiply the sides together."""
+    """Return Z_ij = sum_q w_q Fx_q Fy_q at every time and frequency, and the steady rises."""
 
     def one(
-        z: StackStage, x: LayoutSide, y: LayoutSide, laws: ConductivityLaws, power: Array
+        z: StackWeights,
+        x: LateralFactors,
+        y: LateralFactors,
+        laws: ConductivityLaws,
+        power: Float[Array, "*#batch port"],
     ) -> Outcome:
         steady = temperature.steady_state(plan, scales, laws, z.steady, x, y, power)
-        if z.dynamic is None:
-            return Outcome(steady, None)
-        return Outcome(steady, impedance.respond(plan, scales, z.dynamic, x.pairs, y.pairs, power))
+        return Outcome(
+            steady, z.dynamic and response.respond(plan, scales, z.dynamic, x.pairs, y.pairs, power)
+        )
 
-    return _over_designs(one, rank, *sides, laws, power)
+    return loops.over_designs(one, rank, *factors, laws, power, broadcasts=True)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@kernel(static=2)
 def transient_stage(
     plan: Plan, rank: int, scales: Scales, stack: Stack, levels: Levels, pulse: Pulse | None
-) -> transient.TransientSide:
+) -> transient.TransientWeights:
     """Fit the weights of the poles and of the pulsed field."""
-    return _over_designs(
-        partial(transient.transient_side, plan, scales), rank, stack, levels, pulse
-    )
+    one = partial(transient.transient_weights, plan, scales)
+    return loops.over_designs(one, rank, stack, levels, pulse)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@kernel(static=2)
 def combine_transient(
-    plan: Plan, rank: int, scales: Scales, times: Array, *parts: Any
-) -> Transient:
+    plan: Plan, rank: int, scales: Scales, times: Float[Array, " time"], *parts: object
+) -> transient.Transient:
     """Find the step and pulse responses. `parts` are the other arguments of `transient.respond`."""
-    return _over_designs(partial(transient.respond, plan, scales, times=times), rank, *parts)
+    return loops.over_designs(partial(transient.respond, plan, scales, times=times), rank, *parts)
 
 
-@partial(jax.jit, static_argnums=0)
-def port_spectrum(
-    plan: Plan, scales: Scales, stack: Stack, levels: Levels, fx: Array, fy: Array
+@kernel(static=1)
+def port_model(
+    plan: Plan,
+    scales: Scales,
+    stack: Stack,
+    levels: Levels,
+    fx: impedance.Pairs,
+    fy: impedance.Pairs,
 ) -> PortModel:
     """Return one design's poles and resistance shares."""
-    weights = transient.transient_side(plan, scales, stack, levels, None).spectrum
-    return each_matrix(weights, lambda own: impedance.matrices(plan, own, fx, fy))
+    found = transient.transient_weights(plan, scales, stack, levels, None).model
+    return each_matrix(found, lambda own: impedance.matrices(plan, own, fx, fy))
+
+
+@kernel(static=1)
+def temperature_fields(
+    plan: Plan,
+    scales: Scales,
+    design: Design,
+    factors: tuple[LateralFactors, LateralFactors],
+    grids: Sequence[field.Points],
+    time: Scalar | None,
+) -> list[Float[Array, "depth x y"]]:
+    """Return one design's rise in K on each grid, steady or some time after switching on."""
+    passing = None
+    if time is not None:
+        s = 1j * step_response.angular_frequencies(plan, scales.time)
+        depths = namespace(grids).concatenate([grid[0] for grid in grids])
+        samples = weights.transfer_with_depths(plan, scales, design.stack, design.levels, s, depths)
+        step = step_response.at_times(plan, scales.time, time[None], samples[1])
+        passing = gaussian_sum.fit(plan, step[0])
+    return field.on_grids(plan, scales, design, factors, grids, passing)
+
+
+@kernel(static=1)
+def weights_at(
+    plan: Plan, scales: Scales, stack: Stack, levels: Levels, s: Inexact[Array, " s"]
+) -> tuple[Inexact[Array, "heated heated s gaussian"], Float[Array, " gaussian"]]:
+    """Return the weights at real or complex s to the right of the slowest pole, and the misfit."""
+    samples = weights.transfer(plan, scales, stack, levels, s)
+    samples = namespace(samples).moveaxis(samples, 0, 2)
+    found = gaussian_sum.fit(plan, samples)
+    return found, gaussian_sum.misfit(plan, samples, found)
+
+
+@kernel(static=2)
+def pairs_along(
+    plan: Plan, axis: str, scales: Scales, intervals: Intervals
+) -> Float[Array, "entry gaussian"]:
+    """Return the pair factors along the axis "x" or "y"."""
+    return pair_factor(plan, getattr(plan, axis), scales, intervals)
+
+
+@kernel(static=1)
+def impedances(
+    plan: Plan,
+    fitted: tuple[impedance.Weights, Float[Array, "*#batch gaussian"]],
+    fx: impedance.Pairs,
+    fy: impedance.Pairs,
+) -> tuple[Inexact[Array, "*batch s port port"], Float[Array, "*batch"]]:
+    """Return Z(s) and its error in K/W, from what `weights_at` and `pairs_along` give."""
+    error = impedance.fit_error(fitted[1], impedance.own_footprints(plan, fx, fy))
+    return impedance.matrices(plan, fitted[0], fx, fy), error

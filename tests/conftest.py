@@ -9,7 +9,7 @@ import jax
 import pytest
 
 from explorer.cli.app import main
-from explorer.cli.common import start_jax
+from explorer.cli.common import prepare_process
 
 os.environ.setdefault("ZTH_CACHE_DIR", str(Path(__file__).parent.parent / ".kernel_cache"))
 # Compilation dominates the tests. test_installed.py runs with XLA's own settings.
@@ -19,7 +19,7 @@ os.environ["XLA_FLAGS"] = (
 )
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, whose idle threads would spin
 jax.config.update("jax_numpy_rank_promotion", "raise")
-start_jax()
+prepare_process()
 gc.set_threshold(50_000, 20)  # tracing makes millions of objects, and JAX's caches keep them
 _START = Path.cwd()
 

@@ -44,4 +44,6 @@ def curve_model_sections(model: explorer.CurveModel) -> Iterator[str]:
     """Yield the roots, and curves across each range."""
     yield from root_sections(model)
     middle = {path: float(np.median(knots)) for path, knots in model.knots.items()}
-    yield from range_sections(model, middle, model.band.spanning()[0], "their middle roots")
+    yield from range_sections(
+        model, middle, np.asarray(model.band.spanning()[0]), "their middle roots"
+    )

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     Impedance = Study | Macromodel | explorer.CurveModel | explorer.Fit
 
 _BESIDE_MODEL = ("analysis.times", "analysis.frequencies", "optimize.")
+_CACHE_MB = 500  # room for the programs of some hundreds of sweeps
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (TOML).")]
 Settings = Annotated[
@@ -40,15 +41,22 @@ def cache_folder() -> Path | None:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "zth-explorer"
 
 
+def _cache_limit() -> int:
+    given = os.environ.get("ZTH_CACHE_MB", "").strip() or str(_CACHE_MB)
+    if not given.isdecimal():
+        raise InputError(f"ZTH_CACHE_MB = {shown(given)} must be a whole number of megabytes.")
+    return int(given) * 10**6
+
+
 @cache
 def _announce_compilation() -> None:
     if sys.stderr.isatty():
         print("Compiling for this shape of problem. Later runs reuse it.", file=sys.stderr)
 
 
-def start_jax() -> None:
+def prepare_process() -> None:
     """Turn on the compilation cache, and let SIGTERM clean up like Ctrl-C."""
-    from explorer.solve import programs
+    from explorer.solve import cache as kept
 
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
@@ -61,7 +69,7 @@ def start_jax() -> None:
         return
     # An entry that another process is still writing is simply compiled again.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    programs.keep_in(folder, _announce_compilation)
+    kept.keep_in(folder, _cache_limit(), _announce_compilation)
 
 
 def warn(message: str) -> None:
@@ -89,7 +97,7 @@ def open_study(path: Path, settings: list[str] | None) -> "Study":
     study = explorer.load_study(path, changes(settings))
     for note in study.notes:
         warn(note)
-    start_jax()
+    prepare_process()
     return study
 
 
@@ -101,7 +109,7 @@ def open_any(path: Path, settings: list[str] | None) -> "Stored":
         return open_study(path, settings)
     if settings:
         raise InputError(f"--set applies to a study, and {path} holds a {kind}.")
-    start_jax()
+    prepare_process()
     return explorer.open_file(path)
 
 
@@ -115,7 +123,7 @@ def open_design(
         return open_study(path, settings), {}
     model, values = explorer.load_macromodel(path), changes(settings)
     grids = {path: values.pop(path) for path in list(values) if path.startswith(_BESIDE_MODEL)}
-    start_jax()
+    prepare_process()
     return replace(model, study=model.study.with_values(grids)), values
 
 
@@ -125,7 +133,7 @@ def open_impedance(path: Path, settings: list[str] | None) -> tuple["Impedance",
 
     if kind_of(path) not in ("fit", "curve model"):
         return open_design(path, settings)
-    start_jax()
+    prepare_process()
     return cast("Impedance", explorer.open_file(path)), changes(settings)
 
 

@@ -24,7 +24,7 @@ def dashboard(
 
     subject: Stored
     if path is None:
-        common.start_jax()
+        common.prepare_process()
         subject = explorer.parse_study(explorer.examples()["gan-on-sic"], common.changes(settings))
     else:
         subject = common.open_any(path, settings)

@@ -17,6 +17,8 @@ def _solve_model(
     values: dict[str, str],
     as_json: bool,
 ) -> None:
+    import numpy as np
+
     from explorer.cli.summary import print_impedances
 
     if isinstance(model, explorer.Fit):
@@ -33,7 +35,7 @@ def _solve_model(
     z, z_th = network.impedance(frequencies), network.step(times)
     if as_json:
         arrays = {"r_th": network.r_th, "times": times, "z_th": z_th, "frequencies": frequencies}
-        arrays |= {"z_real": z.real, "z_imag": z.imag, "error": network.error}
+        arrays |= {"z_real": z.real, "z_imag": z.imag, "error": np.asarray(network.error)}
         facts: dict[str, object] = {"name": name, "ports": network.ports}
         facts |= {"values": point}
         print_json(facts | {key: plain(array) for key, array in arrays.items()})

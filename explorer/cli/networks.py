@@ -47,7 +47,7 @@ def _warn_if_nonlinear(study: "explorer.Study") -> None:
 
 
 def _from_curves(folder: Path, output: Path, as_json: bool, **options: Any) -> None:
-    common.start_jax()
+    common.prepare_process()
     model = explorer.model_from_curves(folder, warn=common.warn, **options)
     explorer.save_curve_model(model, output)
     unchecked = [path for path, knots in model.knots.items() if len(knots) == 2]

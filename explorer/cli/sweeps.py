@@ -49,7 +49,7 @@ def _summarise(result: "explorer.Sweep", seconds: float, output: Path, as_json: 
         return
     coolest = result.labels(place(np.nanargmin(peak)))
     print(result.study.name)
-    facts = {"Designs": f"{designs:,} in {seconds:.1f} s, with compilation"}
+    facts = {"Designs": f"{designs:,} in {seconds:.1f} s"}
     facts |= {"Reused": f"{result.reused:,}"} if result.reused else {}
     print_facts(
         facts
@@ -98,7 +98,7 @@ def sweep(
     )
     print(
         f"{estimate.designs:,} designs: {size}, and roughly {duration(estimate.seconds)} on two "
-        "CPU cores after compiling.",
+        "CPU cores, besides any compiling.",
         file=sys.stderr,
     )
     if dry_run:

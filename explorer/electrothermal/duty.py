@@ -9,6 +9,8 @@ from explorer.electrothermal.results import DutyCurves
 from explorer.electrothermal.thermal import Thermal
 from explorer.geometry.layout import power_shares
 from explorer.study.model import Study
+from kernels.design import Pulse
+from kernels.dynamics.poles import end_of_pulse
 
 DUTIES = (0.0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 
@@ -17,10 +19,10 @@ def duty_curves(study: Study, values: Mapping[str, Any] | None = None) -> DutyCu
     """Return the family at pulse widths equal to the study's times."""
     thermal = Thermal(study, values)
     thermal.require_plain("duty_curves")
-    widths, duties = thermal.analysis()[0], np.array(DUTIES)
-    tau, residues = map(np.asarray, thermal.loop.spectrum[:2])
-    x = widths[:, None] / tau
-    response = np.expm1(-x) / np.expm1(-x / np.maximum(duties, 1e-100)[:, None, None])
+    widths, duties = np.asarray(thermal.analysis().times), np.array(DUTIES)
+    tau, residues = map(np.asarray, thermal.loop.ports.poles)
+    duty = np.maximum(duties, 1e-100)[:, None, None]  # a single pulse has an endless period
+    response = end_of_pulse(Pulse(widths[:, None] / duty, duty), tau)
     return DutyCurves(
         widths, duties, (response @ (residues @ power_shares(thermal.layout))).max(-1)
     )

@@ -21,7 +21,8 @@ from explorer.electrothermal.thermal import Thermal
 from explorer.errors import InputError, SolveError
 from explorer.study.model import Study
 from kernels.electrothermal import feedback
-from kernels.electrothermal.feedback import Loop, State
+from kernels.electrothermal.feedback import State
+from kernels.electrothermal.thermal_model import ThermalModel
 from kernels.numerics.backend import Array
 
 _HOTTEST = 500.0  # K of rise, beyond which no onset is looked for
@@ -44,7 +45,9 @@ class _Branch:
         own = float(source.bias[self.key])
         return own + _VOLTS * folds if self.key == "vbe" else own * float(np.exp(folds))
 
-    def _even(self, loop: Loop, source: Biased, guess: Float[Array, " port"]) -> tuple[State, bool]:
+    def _even(
+        self, loop: ThermalModel, source: Biased, guess: Float[Array, " port"]
+    ) -> tuple[State, bool]:
         """Continue to a drive. Return the state, and whether it is still the even one."""
         state = jax.device_get(feedback.settle(loop, *source, guess, _FEW_STEPS))
         if not state.converged or np.abs(state.rise - guess).max() > 20:
@@ -54,7 +57,9 @@ class _Branch:
         layout = self.thermal.layout
         return state, bool(slope[: layout.fingers].reshape(-1, layout.segments).sum(1).min() > 0)
 
-    def climb(self, loop: Loop, source: Biased, end: float) -> tuple[float | None, State | None]:
+    def climb(
+        self, loop: ThermalModel, source: Biased, end: float
+    ) -> tuple[float | None, State | None]:
         """Return the onset's e-folds, or None if `end` comes first, and the last even state."""
         folds, step, last = _START, 1.0, None
         while folds < end:
@@ -85,7 +90,7 @@ class _Branch:
         loop, found = self.thermal.loop, None
         for _ in range(1 + self.thermal.nonlinear):
 
-            def holds(ohms: float, loop: Loop = loop) -> tuple[bool, State | None]:
+            def holds(ohms: float, loop: ThermalModel = loop) -> tuple[bool, State | None]:
                 folds, state = self.climb(loop, with_value(source, key, ohms), 0.0)
                 return folds is None, state
 

@@ -21,7 +21,8 @@ from explorer.errors import InputError, SolveError
 from explorer.study.model import Study
 from kernels.electrothermal import feedback
 from kernels.electrothermal.devices import Dissipation
-from kernels.electrothermal.feedback import Loop, Trajectory
+from kernels.electrothermal.feedback import Trajectory
+from kernels.electrothermal.thermal_model import ThermalModel
 from kernels.numerics.backend import Array
 
 _KRYLOV = 12  # vectors in a Krylov space; each costs a run through one period
@@ -97,12 +98,12 @@ def _pulsed(thermal: Thermal, source: Biased) -> Waveform:
     pulse = thermal.layout.design.pulse
     assert pulse is not None
     base = instants.pulse_train(pulse, float(pulse.period), 2)
-    kept = np.exp(-pulse.period / np.asarray(thermal.loop.spectrum.tau))[:, None]
-    lost = -np.expm1(-pulse.period / np.asarray(thermal.loop.spectrum.tau))[:, None]
+    kept = np.exp(-pulse.period / np.asarray(thermal.loop.tau))[:, None]
+    lost = -np.expm1(-pulse.period / np.asarray(thermal.loop.tau))[:, None]
     steady = source._replace(bias=transient.repeated(source.bias, 1))
     states = np.ones_like(kept) * _mean_power(thermal, steady, pulse.duty[None])
 
-    def attempt(loop: Loop, level: int) -> tuple[Float[np.ndarray, " time"], Trajectory]:
+    def attempt(loop: ThermalModel, level: int) -> tuple[Float[np.ndarray, " time"], Trajectory]:
         nonlocal states
         times, gate = transient.halved(*base, level)
         series = source._replace(bias=transient.repeated(source.bias, len(times)))
@@ -159,7 +160,7 @@ def _balanced(thermal: Thermal, source: Biased, tones: Float[np.ndarray, " tone"
     """
     ports, mean = len(thermal.ports), None
 
-    def attempt(loop: Loop, level: int) -> tuple[Float[np.ndarray, " phase"], Trajectory]:
+    def attempt(loop: ThermalModel, level: int) -> tuple[Float[np.ndarray, " phase"], Trajectory]:
         nonlocal mean
         count = _FIRST_PHASES * 2**level
         phases = np.indices((count,) * len(tones)) / count
@@ -180,7 +181,7 @@ def _balanced(thermal: Thermal, source: Biased, tones: Float[np.ndarray, " tone"
         labels = np.tensordot(4096.0 ** -np.arange(len(tones)), phases, 1)
         return labels.ravel(), jax.device_get(track)
 
-    room = (_MOST_STATES / (len(thermal.loop.spectrum.tau) * ports)) ** (1 / len(tones))
+    room = (_MOST_STATES / (len(thermal.loop.tau) * ports)) ** (1 / len(tones))
     labels, track = transient.refined(
         thermal, attempt, int(np.clip(np.log2(room / _FIRST_PHASES) + 1, 2, 7))
     )

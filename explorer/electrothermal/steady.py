@@ -18,8 +18,9 @@ from explorer.geometry.varied import known_value
 from explorer.solve.api import Ranges
 from explorer.solve.status import settled
 from explorer.study.model import Study
-from kernels.electrothermal import feedback
-from kernels.electrothermal.feedback import Loop, State
+from kernels.electrothermal import feedback, thermal_model
+from kernels.electrothermal.feedback import State
+from kernels.electrothermal.thermal_model import ThermalModel
 from kernels.numerics.backend import Array, Flag, Scalar, nan_unless
 
 NEWTON_STEPS = np.asarray(600)  # at most; an array, so that one compiled program serves any limit
@@ -35,8 +36,8 @@ _RUNAWAY = (
 
 
 def stable_state(
-    thermal: Thermal, source: Biased, loop: Loop, guess: Float[Array, " port"]
-) -> tuple[Loop, State]:
+    thermal: Thermal, source: Biased, loop: ThermalModel, guess: Float[Array, " port"]
+) -> tuple[ThermalModel, State]:
     """Settle on the port model, and match that to the full solution until the two agree."""
     for _ in range(_CORRECTIONS):
         state = jax.device_get(feedback.settle(loop, *source, guess, NEWTON_STEPS))
@@ -48,7 +49,7 @@ def stable_state(
             return loop, state
         steady = jax.device_get(thermal.exact(state.output.power))
         exact, guess = steady.mean[: len(guess)], state.rise
-        loop = feedback.matched(loop, state.output.power, exact)
+        loop = thermal_model.matched(loop, state.output.power, exact)
         if steady.converged and np.abs(exact - guess).max() <= _AGREEMENT * (1 + exact.max()):
             thermal.check_laws(steady.overrun)
             return loop, state
@@ -104,7 +105,7 @@ def even_loop_gain(study: Study, values: Mapping[str, Any], ranges: Ranges | Non
     source, fingers = biased(thermal), np.arange(len(thermal.ports)) < thermal.layout.fingers
 
     def level(_: Int[Array, ""], rise: Float[Array, " port"]) -> Float[Array, " port"]:
-        found = feedback.steady_rise(thermal.loop, source.device(rise, source.bias).power)
+        found = thermal_model.steady_rise(thermal.loop, source.device(rise, source.bias).power)
         return (rise + jnp.where(fingers, found[: fingers.sum()].mean(), found)) / 2
 
     rise = jax.lax.fori_loop(0, 40, level, jnp.zeros(len(fingers)))

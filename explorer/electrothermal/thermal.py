@@ -1,23 +1,27 @@
 """One design's thermal side, ready for any pattern of power."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from explorer.errors import InputError, SolveError
 from explorer.geometry import checks
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
 from explorer.geometry.varied import resolve
 from explorer.solve.analysis import defaults_for
 from explorer.solve.api import Ranges, traced_choices
-from explorer.solve.families import families
+from explorer.solve.family import families
+from explorer.solve.protocol import Request
 from explorer.solve.status import why_unsettled
 from explorer.study.model import Study
-from kernels.electrothermal import feedback
-from kernels.electrothermal.feedback import Loop
+from kernels.dynamics.response import Grid
+from kernels.electrothermal import thermal_model
+from kernels.electrothermal.thermal_model import ThermalModel
+from kernels.numerics.backend import Array, Flag, is_traced, namespace
 from kernels.steady.temperature import SteadyState
 
 
@@ -28,22 +32,21 @@ class Thermal:
         self, study: Study, values: Mapping[str, Any] | None = None, ranges: Ranges | None = None
     ) -> None:
         varied = resolve(study, values)
-        self.traced = any(isinstance(value, jax.core.Tracer) for value in varied.values())
-        self.study, self.values = study, Values(study, varied, 0, jnp if self.traced else np)
+        self.traced = is_traced(varied)
+        self.study, self.values = study, Values(study, varied, 0, namespace(varied))
         if self.traced:
             self._prepare(*traced_choices(study, varied, ranges)[1:])
         else:
-            with jax.core.eval_context():  # the caller may be tracing its bias
-                self._prepare({path: [value.item()] for path, value in varied.items()}, True)
+            self._prepare({path: [value.item()] for path, value in varied.items()}, True)
 
-    def _prepare(self, choices: Mapping[str, list[Any]], inside: Numbers) -> None:
+    def _prepare(self, choices: Mapping[str, list[Any]], inside: Flag | bool) -> None:
         study, varied = self.study, self.values.varied
         for family in families(
-            study, choices, dynamic=False, margin=1 + self.traced, free_power=True
+            study, choices, Request(dynamic=False, margin=1 + self.traced, free_power=True)
         ):
             self.layout, found = family.lay_out(varied, xp=self.values.xp)
             design = self.layout.design
-            self._exact, poles = family.solver().under_any_power(design)
+            self._exact, poles = family.solver.under_any_power(design)
             steady = self.exact(design.power)
             if self.traced or steady.error <= study.tolerance:
                 break
@@ -51,29 +54,29 @@ class Thermal:
         self.r_th, self.ports = steady.r_th, self.layout.ports
         self._family = family
         self.nonlinear = poles.shares is not None
-        self.loop = Loop(poles, design.laws, 0 * design.power, None)
+        self.loop = ThermalModel(poles, design.laws, 0 * design.power, None)
 
-    def analysis(self) -> tuple[Numbers, Numbers]:
+    def analysis(self) -> Grid:
         """Return the study's times and frequencies, or their defaults."""
-        return defaults_for(self.study, self.layout, self._family.slowest)
+        return defaults_for(self.study, self.layout, self._family.solver.slowest)
 
-    def exact(self, power: Numbers) -> SteadyState:
+    def exact(self, power: Float[Array, " port"]) -> SteadyState:
         """Return the full steady solution."""
         return self._exact(power)
 
-    def matched(self, power: Numbers) -> Loop:
+    def matched(self, power: Float[Array, " port"]) -> ThermalModel:
         """Return the port model, made exact at a steady power."""
         if not self.nonlinear:
             return self.loop
-        return feedback.matched(self.loop, power, self.exact(power).mean[: len(self.ports)])
+        return thermal_model.matched(self.loop, power, self.exact(power).mean[: len(self.ports)])
 
-    def matched_to_swing(self, pattern: Numbers, linear_rise: float) -> Loop:
+    def matched_to_swing(self, pattern: Float[Array, " port"], linear_rise: float) -> ThermalModel:
         """Match at a power of this pattern, scaled until its linear rise is the given one."""
         pattern = np.maximum(pattern, 0)
         steady = float((np.asarray(self.r_th) @ pattern).max())
         return self.matched(pattern * linear_rise / steady if steady > 0 else pattern)
 
-    def check_laws(self, overrun: Numbers) -> None:
+    def check_laws(self, overrun: Float[Array, " region"]) -> None:
         """Raise if a layer has left the range of its k(T) law."""
         if not (np.asarray(overrun) <= 1).all():
             limit = np.asarray(self.layout.design.laws.limit)

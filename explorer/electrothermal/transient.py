@@ -17,8 +17,9 @@ from explorer.electrothermal.waveform import PERIODS, default_duration
 from explorer.errors import SolveError
 from explorer.study import limits
 from explorer.study.model import Study
-from kernels.electrothermal import feedback
-from kernels.electrothermal.feedback import Loop, Trajectory
+from kernels.electrothermal import feedback, thermal_model
+from kernels.electrothermal.feedback import Trajectory
+from kernels.electrothermal.thermal_model import ThermalModel
 from kernels.numerics.backend import Array
 
 MOST_STEPS = 200_000  # each solves the device anew, so far fewer are allowed than for a given power
@@ -46,7 +47,7 @@ def bias_at(study: Study, bias: Any, swing: Float[np.ndarray, " time"]) -> Any:
 
 
 def run_steps(
-    loop: Loop,
+    loop: ThermalModel,
     source: Biased,
     states: Float[Array, "pole port"],
     times: Float[np.ndarray, " time"],
@@ -83,21 +84,21 @@ def check_track(thermal: Thermal, track: Trajectory) -> None:
         raise SolveError(f"In this run {OUT_OF_RANGE}. Lower the bias.")
 
 
-def rematched(thermal: Thermal, track: Trajectory) -> Loop:
+def rematched(thermal: Thermal, track: Trajectory) -> ThermalModel:
     """Match the port model to a steady state as hot as a run's hottest instant."""
     if not thermal.nonlinear or not track.resolved:
         return thermal.loop
     hottest = int(track.rise.argmax()) // track.rise.shape[1]
     power = np.maximum(track.output.power[hottest], 0)
     for _ in range(4):
-        steady = float(np.asarray(feedback.steady_rise(thermal.loop, power)).max())
+        steady = float(np.asarray(thermal_model.steady_rise(thermal.loop, power)).max())
         power = power * (track.rise.max() / steady) ** 0.7 if steady > 0 else power
     return thermal.matched(power)
 
 
 def refined(
     thermal: Thermal,
-    attempt: Callable[[Loop, int], tuple[Float[np.ndarray, " time"], Trajectory]],
+    attempt: Callable[[ThermalModel, int], tuple[Float[np.ndarray, " time"], Trajectory]],
     levels: int,
 ) -> tuple[Float[np.ndarray, " time"], Trajectory]:
     """Double a grid until two successive runs agree. `attempt` returns times and a track."""
@@ -163,7 +164,7 @@ def simulate_device(
         place = np.searchsorted(base, extra)
         base, gates = np.insert(base, place, extra), np.insert(gates, place, gates[place])
 
-    def attempt(loop: Loop, level: int) -> tuple[Float[np.ndarray, " time"], Trajectory]:
+    def attempt(loop: ThermalModel, level: int) -> tuple[Float[np.ndarray, " time"], Trajectory]:
         times, gate = halved(base, gates, level)
         if callable(bias):
             series = jax.device_get(jax.vmap(bias)(times))
@@ -171,7 +172,7 @@ def simulate_device(
             series = repeated(bias, len(times))
         else:
             series = bias_at(study, source.bias, np.cos(2 * np.pi * np.outer(times, tones)).sum(1))
-        cold = np.zeros((len(loop.spectrum.tau), len(thermal.ports)))
+        cold = np.zeros((len(loop.tau), len(thermal.ports)))
         return times, run_steps(loop, source._replace(bias=series), cold, times, gate)[1]
 
     times, track = refined(

@@ -1,29 +1,37 @@
 """Temperatures under a given power waveform."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from explorer.electrothermal import instants
 from explorer.electrothermal.results import Waveform
 from explorer.electrothermal.thermal import Thermal
 from explorer.errors import InputError
-from explorer.geometry.values import Numbers
 from explorer.study import schema
 from explorer.study.model import Study
+from explorer.threads import one_thread
 from kernels.dynamics.convolution import convolve
+from kernels.numerics.backend import Array, to_jax, to_numpy
 
 PERIODS = 20
 _BLOCK_NUMBERS = 2**18  # states per block of steps, few enough to stay in the cache
-_WORKERS = 4
+_WORKERS = 4  # threads for the second pass, whose blocks are independent
+_BULK = 200  # blocks from which compiling, which takes a second or two, is quicker than NumPy
 _SHOWN_STEPS = 20_000  # short waveforms are subdivided up to about this many steps
 
+Times = Float[np.ndarray, " time"]
+Powers = Float[np.ndarray, "time port"]
 
-def _blocks(times: Numbers, power: Numbers, poles: int) -> list[tuple[Numbers, Numbers]]:
+
+def _blocks(times: Times, power: Powers, poles: int) -> list[tuple[Times, Powers]]:
     """Cut a waveform into (steps, powers) of one shape, filling the last with empty steps."""
     size = max(64, _BLOCK_NUMBERS // (poles * power.shape[1]))
     spare = -len(times) % size
@@ -32,13 +40,15 @@ def _blocks(times: Numbers, power: Numbers, poles: int) -> list[tuple[Numbers, N
     return [(dt[at : at + size], padded[at : at + size + 1]) for at in range(0, len(dt), size)]
 
 
-def respond(thermal: Thermal, times: Numbers, power: Numbers) -> Waveform:
+@one_thread()
+def respond(thermal: Thermal, times: Times, power: Powers) -> Waveform:
     """Convolve, and with k(T) do so again once the heat of the hottest instant is known."""
-    spectrum = jax.device_put(thermal.loop.spectrum)
-    blocks = _blocks(times, power, len(spectrum.tau))
-    starts, rises = [np.zeros((len(spectrum.tau), power.shape[1]))], []
+    blocks = _blocks(times, power, len(thermal.loop.tau))
+    place = to_jax if len(blocks) > _BULK else to_numpy
+    model, rises = place(thermal.loop.ports), []
+    starts: list[Float[Array, "pole port"]] = [np.zeros((len(thermal.loop.tau), power.shape[1]))]
     for block in blocks:
-        states, part, _ = convolve(spectrum, None, starts[-1], *block)
+        states, part, _ = convolve(model, None, starts[-1], *block)
         starts.append(states)
         rises.append(part)
     rise = np.concatenate(rises)[: len(times)]
@@ -46,10 +56,12 @@ def respond(thermal: Thermal, times: Numbers, power: Numbers) -> Waveform:
         hottest = int(rise.argmax()) // rise.shape[1]
         recent = power[max(hottest - 1, 0) : hottest + 1].max(0)
         loop = thermal.matched_to_swing(recent if recent.any() else power.max(0), rise.max())
-        calibration = jax.device_put(loop.calibration)
+        rise_map = place(loop.rise_map)
 
-        def again(states: Numbers, block: tuple[Numbers, Numbers]) -> list[Numbers]:
-            return [np.asarray(x) for x in convolve(spectrum, calibration, states, *block)[1:]]
+        def again(
+            states: Float[Array, "pole port"], block: tuple[Times, Powers]
+        ) -> list[Float[np.ndarray, ...]]:
+            return [np.asarray(x) for x in convolve(model, rise_map, states, *block)[1:]]
 
         # The states do not depend on k(T), so the blocks no longer wait for one another.
         with ThreadPoolExecutor(_WORKERS) as pool:
@@ -59,7 +71,7 @@ def respond(thermal: Thermal, times: Numbers, power: Numbers) -> Waveform:
     return Waveform(thermal.ports, times, power, rise)
 
 
-def _checked(times: Numbers, power: Numbers, ports: int) -> tuple[Numbers, Numbers]:
+def _checked(times: ArrayLike | None, power: ArrayLike | None, ports: int) -> tuple[Times, Powers]:
     times, power = np.asarray(times, float), np.asarray(power, float)
     if times.ndim != 1 or len(times) < 2 or power.shape != (len(times), ports):
         raise InputError(f"A waveform needs two or more times, each with {ports} powers.")
@@ -71,7 +83,7 @@ def _checked(times: Numbers, power: Numbers, ports: int) -> tuple[Numbers, Numbe
     return times, power
 
 
-def _subdivided(times: Numbers, power: Numbers) -> tuple[Numbers, Numbers]:
+def _subdivided(times: Times, power: Powers) -> tuple[Times, Powers]:
     """Add instants within long steps, where the hottest moment may lie. The power is unchanged."""
     per_decade = min(_SHOWN_STEPS / len(times) / 5.3, 16)
     if per_decade < 1:
@@ -79,7 +91,7 @@ def _subdivided(times: Numbers, power: Numbers) -> tuple[Numbers, Numbers]:
     share = instants.after_edge(1.0, per_decade, 4)[:-1]
     step, part = np.nonzero((np.diff(times) > 0)[:, None] | (share == 0))
 
-    def spread(values: Numbers) -> Numbers:
+    def spread(values: Float[np.ndarray, "time ..."]) -> Float[np.ndarray, "finer ..."]:
         weight = share[part].reshape(-1, *(1,) * (values.ndim - 1))
         return np.concatenate([values[step] + weight * np.diff(values, axis=0)[step], values[-1:]])
 
@@ -93,13 +105,13 @@ def default_duration(thermal: Thermal, duration: float | None) -> float:
         return schema.TIME.check(duration, "duration")
     if pulse is not None:
         return PERIODS * float(pulse.period)
-    return 10.0 ** math.ceil(math.log10(thermal.loop.spectrum.tau[0].item()))
+    return 10.0 ** math.ceil(math.log10(thermal.loop.tau[0].item()))
 
 
 def simulate_power(
     study: Study,
-    times: Numbers = None,
-    power: Numbers = None,
+    times: ArrayLike | None = None,
+    power: ArrayLike | None = None,
     values: Mapping[str, Any] | None = None,
     *,
     hold: bool = False,

@@ -109,7 +109,7 @@ def _file_format(path: Path, topology: str | None, table: str | None) -> str:
 def _write_samples(design: Exportable, path: Path, table: str) -> None:
     """Write the impedance at the study's times or frequencies, with no network in between."""
     target, ports = design.target, design.target.ports
-    times, frequencies = design.analysis()
+    times, frequencies = map(np.asarray, design.analysis())
     names = [f"Z[{observed}][{heated}]" for observed in ports for heated in ports]
     if table == "step":
         band = replace(target.band, bandwidth=max(target.band.bandwidth, 1 / times.min()))

@@ -18,10 +18,11 @@ from explorer.geometry.values import Values
 from explorer.geometry.varied import resolve
 from explorer.macromodel.model import Macromodel, Parametric
 from explorer.macromodel.network import Network, port_index
-from explorer.macromodel.sampler import make_sampler
+from explorer.macromodel.sampler import Sampler
 from explorer.macromodel.target import Band, Target, bandwidth_of
 from explorer.study.model import Study
 from explorer.units import with_unit
+from kernels.dynamics.response import Grid
 
 if TYPE_CHECKING:
     from explorer.measured.fit import Fit  # it loads SciPy's optimisers
@@ -38,9 +39,7 @@ class Exportable:
     point: Mapping[str, str]
     error: float
     shares: Float[np.ndarray, " port"]  # of the whole device's power
-    analysis: Callable[
-        [], tuple[Float[np.ndarray, " time"], Float[np.ndarray, " frequency"]]
-    ]  # the times and frequencies of tables
+    analysis: Callable[[], Grid]  # the times and frequencies of tables
     network: Network | None = None  # if it is one already
     row: Row | None = None  # if it has a layout
 
@@ -94,7 +93,7 @@ def _of_model(
         layout = build_layout(Values(model.study, resolve(model.study, point)))
         shares, row = power_shares(layout), _row(layout)
 
-        def analysis() -> tuple[Float[np.ndarray, " time"], Float[np.ndarray, " frequency"]]:
+        def analysis() -> Grid:
             model.check_band(*(grids := target.band.analysis(model.study, layout)))
             return grids
 
@@ -114,9 +113,7 @@ def design_of(
         return _of_model(subject, values, bandwidth)
     study, varied = subject, resolve(subject, values)
     choices = {path: [value.item()] for path, value in varied.items()}
-    sampler = make_sampler(
-        study, choices, bandwidth_of(study, bandwidth), min(1e-5, tolerance / 10)
-    )
+    sampler = Sampler(study, choices, bandwidth_of(study, bandwidth), min(1e-5, tolerance / 10))
     point = {path: value[None] for path, value in varied.items()}
     (target,), layout = sampler.targets(point), build_layout(Values(study, varied))
     numbers = {path: value.item() for path, value in varied.items() if value.dtype == float}

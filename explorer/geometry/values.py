@@ -9,15 +9,12 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Shaped
 
 from explorer.study.model import Study
 from kernels.numerics.backend import Array
-
-Numbers = Any  # a NumPy array, a JAX array or a tracer
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from explorer.study.fields import Number
 from explorer.study.model import Parameter, Study
 from kernels.numerics.backend import Array, Scalar, is_traced, stop_gradient
 
-Varied = dict[str, Shaped[Array, "*#design"]]
+Varied = Mapping[str, Shaped[Array, "*#design"]]
 
 
 def resolve(study: Study, values: Mapping[str, Any] | None) -> Varied:

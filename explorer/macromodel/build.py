@@ -15,7 +15,7 @@ from explorer.macromodel import validation
 from explorer.macromodel.model import Macromodel, to_coordinate
 from explorer.macromodel.moments import match_moments
 from explorer.macromodel.network import Network, matrix_power
-from explorer.macromodel.sampler import Sampler, make_sampler
+from explorer.macromodel.sampler import Sampler
 from explorer.macromodel.scaling import neighbour_scalings
 from explorer.macromodel.target import Band, Target, bandwidth_of, check_method
 from explorer.macromodel.vector_fit import fit_target
@@ -166,7 +166,7 @@ def build_macromodel(
     study = _pinned(study)
     knots: Knots | None = _first_knots(study, grid)
     choices = {a.parameter.path: between(*np.unique(a.values)[[0, -1]]) for a in study.axes}
-    sampler = make_sampler(study, choices, bandwidth_of(study, bandwidth))
+    sampler = Sampler(study, choices, bandwidth_of(study, bandwidth))
     builder = _Builder(sampler, tolerance * _ROOT_SHARE, method)
     model = None
     while knots is not None:

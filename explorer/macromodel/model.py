@@ -1,37 +1,41 @@
 """A parameterised macromodel, and its evaluation at a point."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from explorer.errors import InputError
 from explorer.geometry.layout import build_layout
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
 from explorer.geometry.varied import checked_value, known_value, resolve
-from explorer.macromodel.network import Network, namespace
+from explorer.macromodel.network import Network
 from explorer.macromodel.target import Band, Target
 from explorer.solve import programs
 from explorer.study.model import Study
 from explorer.units import with_unit
 from kernels.dynamics.blend import Roots, blend
+from kernels.dynamics.response import Grid
+from kernels.numerics.backend import Array, Flag, Scalar, namespace, nan_unless
 
-jax.export.register_namedtuple_serialization(Roots, serialized_name="zth.Roots")
-_blend = jax.jit(blend)
 
-
-def to_coordinate(knots: Numbers, values: Numbers) -> Numbers:
+def to_coordinate(
+    knots: Float[Array, " knot"], values: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
     """Map values to the coordinate in which an axis is interpolated: ln, if it is positive."""
     return namespace(values).log(values) if knots[0] > 0 else values
 
 
-def from_coordinate(knots: Numbers, coordinates: Numbers) -> Numbers:
+def from_coordinate(
+    knots: Float[Array, " knot"], coordinates: Float[np.ndarray, "*shape"]
+) -> Float[np.ndarray, "*shape"]:
     """Undo `to_coordinate`."""
     return np.exp(coordinates) if knots[0] > 0 else coordinates
 
@@ -39,10 +43,12 @@ def from_coordinate(knots: Numbers, coordinates: Numbers) -> Numbers:
 class Validation(NamedTuple):
     """The step response's errors against the kernel, as fractions, at points that are not roots."""
 
-    points: Numbers  # (point, axis) in SI units
-    normalised: Numbers  # (point,) relative error after 30% of R_ij, times R_ij / R_max
-    relative: Numbers  # (point,) the same without that factor, on entries above 1% of R_max
-    absolute: Numbers  # (point,) at any time, as a share of R_max
+    points: Float[np.ndarray, "point axis"]  # in SI units
+    normalised: Float[np.ndarray, " point"]  # relative error after 30% of R_ij, times R_ij / R_max
+    relative: Float[
+        np.ndarray, " point"
+    ]  # the same without that factor, on entries above 1% of R_max
+    absolute: Float[np.ndarray, " point"]  # at any time, as a share of R_max
 
 
 class Parametric(ABC):
@@ -50,7 +56,7 @@ class Parametric(ABC):
 
     name: str
     ports: tuple[str, ...]
-    knots: Mapping[str, Numbers]
+    knots: Mapping[str, Float[np.ndarray, " _knot"]]
     band: Band
     roots: Roots
     validation: Validation
@@ -60,22 +66,22 @@ class Parametric(ABC):
         """Return a parameter's SI unit."""
 
     @abstractmethod
-    def point(self, values: Mapping[str, Any] | None = None) -> dict[str, Numbers]:
+    def point(self, values: Mapping[str, Any] | None = None) -> dict[str, Scalar]:
         """Return a value for every parameter, refusing any that the model does not cover."""
 
-    def analysis(self, values: Mapping[str, Any] | None = None) -> tuple[Numbers, Numbers]:
+    def analysis(self, values: Mapping[str, Any] | None = None) -> Grid:
         """Return times and frequencies at which to show the model."""
         return self.band.spanning()
 
     def _covered(
-        self, given: Mapping[str, Numbers], defaults: Mapping[str, Any]
-    ) -> dict[str, Numbers]:
+        self, given: Mapping[str, Scalar], defaults: Mapping[str, Any]
+    ) -> dict[str, Scalar]:
         point = {}
         for path, (low, high) in self.ranges.items():
-            point[path] = value = given.get(path, defaults.get(path))
+            value = given.get(path, defaults.get(path))
             if value is None or isinstance(value, tuple):
                 raise InputError(f"{path} needs a value, from {self.range_text(path)}.")
-            number = known_value(value)
+            point[path], number = value, known_value(value)
             if number is not None and not _within(number, low, high):
                 shown = with_unit(float(number), self.unit(path), 9)
                 raise InputError(
@@ -105,11 +111,6 @@ class Parametric(ABC):
         """The worst error that is known, as a share of the largest R_ii."""
         return float(self.validation.absolute.max(initial=0))
 
-    @cached_property
-    def _on_device(self) -> Roots:
-        with jax.ensure_compile_time_eval():
-            return jax.tree.map(jnp.asarray, self.roots)
-
     def range_text(self, path: str) -> str:
         """Describe one parameter's range with its unit."""
         return " to ".join(with_unit(end, self.unit(path), 6) for end in self.ranges[path])
@@ -124,21 +125,18 @@ class Parametric(ABC):
         coordinates = xp.stack(
             [to_coordinate(self.knots[p], xp.asarray(v)) for p, v in point.items()]
         )
-        tau, weight, vectors = programs.run(_blend, (), self._on_device, coordinates)
-        network = Network(self.ports, tau, weight, vectors, self.error)
-        if xp is np:
-            return jax.device_get(network)
-        inside = jnp.stack([_within(point[path], *span) for path, span in self.ranges.items()])
-        return replace(network, weight=weight * jnp.where(inside.all(), 1.0, jnp.nan))
+        tau, weight, vectors = programs.run(blend, (), self.roots, coordinates)
+        inside = xp.stack([_within(point[path], *span) for path, span in self.ranges.items()])
+        return Network(self.ports, tau, nan_unless(weight, inside.all()), vectors, self.error)
 
     def target(self, values: Mapping[str, Any] | None = None) -> Target:
         """Return the impedance at a point, for fitting a smaller network to it."""
         return Target(self.ports, self.band, self.network(values).at)
 
-    def check_band(self, times: Numbers, frequencies: Numbers) -> None:
+    def check_band(self, times: Float[Array, " time"], frequencies: ArrayLike) -> None:
         """Refuse times and frequencies at which the model was not validated."""
         bandwidth = self.band.bandwidth
-        if max([*frequencies, *(1 / times)]) > bandwidth * (1 + 1e-9):
+        if max([*np.ravel(frequencies), *(1 / times)]) > bandwidth * (1 + 1e-9):
             raise InputError(
                 f"The model holds up to {with_unit(bandwidth, 'Hz')} and from "
                 f"{with_unit(1 / bandwidth, 's')} on. Keep analysis.times and "
@@ -152,7 +150,9 @@ class Macromodel(Parametric):
 
     study: Study
     ports: tuple[str, ...]
-    knots: Mapping[str, Numbers]  # by path, the SI values at which the roots lie
+    knots: Mapping[
+        str, Float[np.ndarray, " _knot"]
+    ]  # by path, the SI values at which the roots lie
     band: Band
     roots: Roots = field(repr=False)
     validation: Validation = field(repr=False)
@@ -166,7 +166,7 @@ class Macromodel(Parametric):
         """Return a parameter's SI unit."""
         return self.study.parameter(path).unit
 
-    def point(self, values: Mapping[str, Any] | None = None) -> dict[str, Numbers]:
+    def point(self, values: Mapping[str, Any] | None = None) -> dict[str, Scalar]:
         """Complete values with the study's own, and refuse any that the model does not cover."""
         own = {self.study.parameter(path).path: path for path in self.knots}
         given = {}
@@ -178,19 +178,18 @@ class Macromodel(Parametric):
             given[own[parameter.path]] = checked_value(self.study, parameter, value)
         return self._covered(given, {path: self.study.value(path) for path in self.knots})
 
-    def at(self, values: Mapping[str, str]) -> "Macromodel":
+    def at(self, values: Mapping[str, str]) -> Macromodel:
         """Return the same model with other default values for its parameters, given with units."""
         self.point(values)
         return replace(self, study=self.study.with_values(values, keep_sweep=True))
 
-    def analysis(self, values: Mapping[str, Any] | None = None) -> tuple[Numbers, Numbers]:
+    def analysis(self, values: Mapping[str, Any] | None = None) -> Grid:
         """Return the study's times and frequencies. Defaults are cut to the model's band."""
         layout = build_layout(Values(self.study, resolve(self.study, self.point(values))))
-        times, frequencies = self.band.analysis(self.study, layout)
-        self.check_band(times, frequencies)
-        return times, frequencies
+        self.check_band(*(grid := self.band.analysis(self.study, layout)))
+        return grid
 
 
-def _within(value: Numbers, low: float, high: float) -> Numbers:
+def _within(value: Scalar, low: float, high: float) -> Flag:
     slack = 1e-9 * (high - low)
     return (value >= low - slack) & (value <= high + slack)

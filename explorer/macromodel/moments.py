@@ -73,7 +73,7 @@ def _match(target: Target, count: int, floor: float) -> Network:
     band = target.band
     low = 1 / band.slowest
     s = elliptic_points(low, max(4 * np.pi * band.bandwidth, 4 * low), count)
-    samples = target.at(s * (1 + 1j * _NUDGE))
+    samples = np.asarray(target.at(s * (1 + 1j * _NUDGE)))
     z, slope = samples.real, samples.imag / (_NUDGE * s)[:, None, None]
     stiffness, mass = _projected(s, z, slope)
     basis = _independent(stiffness, len(target.ports), floor * target.r_th.max())

@@ -1,19 +1,18 @@
-"""The one pole-residue type."""
+"""A passive impedance: poles and residues, with the residues kept in factors."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from types import ModuleType
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
+from numpy.typing import ArrayLike
 
 from explorer.errors import InputError, shown, suggest
-from explorer.geometry.values import Numbers
+from kernels.dynamics import poles
+from kernels.numerics.backend import Array, namespace, pytree
 
-
-def namespace(*arrays: Numbers) -> ModuleType:
-    """Return NumPy, which needs no compilation, unless some array belongs to JAX."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+_FEW_PORTS = 16  # beyond this, every residue at once would take too much memory
 
 
 def port_index(ports: tuple[str, ...], port: str) -> int:
@@ -23,14 +22,16 @@ def port_index(ports: tuple[str, ...], port: str) -> int:
     return ports.index(port)
 
 
-def matrix_power(matrix: Numbers, power: float) -> Numbers:
+def matrix_power(
+    matrix: Float[Array, "*n port port"], power: float
+) -> Float[np.ndarray, "*n port port"]:
     """Raise symmetric positive definite matrices to a power."""
     values, vectors = np.linalg.eigh(matrix)
     values = np.maximum(values, 1e-15 * values[..., -1:])
     return (vectors * values[..., None, :] ** power) @ vectors.swapaxes(-1, -2)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Network:
     """A thermal impedance as a sum of modes, in SI units. It is a JAX pytree.
@@ -42,47 +43,45 @@ class Network:
     """
 
     ports: tuple[str, ...] = field(metadata={"static": True})
-    tau: Numbers  # (mode,) s; modes may share one
-    weight: Numbers  # (mode,) K/W
-    vectors: Numbers  # (mode, port)
-    error: Numbers = 0.0  # against its source, as a share of the largest R_ii
+    tau: Float[Array, " mode"]  # s; modes may share one
+    weight: Float[Array, " mode"]  # K/W
+    vectors: Float[Array, "mode port"]
+    error: float = 0.0  # against its source, as a share of the largest R_ii
 
-    def combine(self, factors: Numbers) -> Numbers:
-        """Sum the residues with factors (..., mode) into matrices (..., port, port)."""
+    def combine(self, factors: Inexact[Array, "*n mode"]) -> Inexact[Array, "*n port port"]:
+        """Sum the residues with factors into matrices."""
         xp, ports = namespace(self.vectors, factors), len(self.ports)
         scaled = self.weight[:, None] * self.vectors
-        if ports > 16:  # every residue at once would take too much memory
+        if ports > _FEW_PORTS:
             return (
                 factors[..., None, :] * xp.expand_dims(scaled.T, tuple(range(factors.ndim - 1)))
             ) @ self.vectors
-        residues = (scaled[:, :, None] * self.vectors[:, None, :]).reshape(-1, ports**2)
-        return (factors @ residues).reshape(*factors.shape[:-1], ports, ports)
+        residues = scaled[:, :, None] * self.vectors[:, None, :]
+        return poles.PoleResidue(self.tau, residues).combine(factors)
 
     @property
-    def r_th(self) -> Numbers:
-        """The steady matrix (port, port), K/W."""
+    def r_th(self) -> Float[Array, "port port"]:
+        """The steady matrix, K/W."""
         return (self.weight[:, None] * self.vectors).T @ self.vectors
 
-    def step(self, times: Numbers) -> Numbers:
+    def step(self, times: ArrayLike) -> Float[Array, "time port port"]:
         """Return the step response (time, port, port), K/W."""
-        xp = namespace(self.tau, times)
-        return self.combine(-xp.expm1(-xp.asarray(times)[:, None] / self.tau[None, :]))
+        return self.combine(poles.after_step(self.tau, namespace(times).asarray(times)))
 
-    def at(self, s: Numbers) -> Numbers:
+    def at(self, s: ArrayLike) -> Inexact[Array, "s port port"]:
         """Return the impedance (s, port, port) at Laplace variables, K/W."""
-        xp = namespace(self.tau, s)
-        return self.combine(1 / (1 + xp.asarray(s)[:, None] * self.tau[None, :]))
+        return self.combine(poles.at_laplace(self.tau, namespace(s).asarray(s)))
 
-    def impedance(self, frequencies: Numbers) -> Numbers:
+    def impedance(self, frequencies: ArrayLike) -> Complex[Array, "frequency port port"]:
         """Return the complex impedance (frequency, port, port), K/W."""
         return self.at(2j * np.pi * namespace(frequencies).asarray(frequencies))
 
-    def foster(self) -> tuple[Numbers, Numbers]:
+    def foster(self) -> poles.PoleResidue:
         """Return the distinct time constants, increasing, and their residues in K/W."""
         tau = np.unique(self.tau)
-        return tau, self.combine((tau[:, None] == np.asarray(self.tau)).astype(float))
+        return poles.PoleResidue(tau, self.combine(1.0 * (tau[:, None] == np.asarray(self.tau))))
 
-    def with_steady_state(self, r_th: Numbers) -> "Network":
+    def with_steady_state(self, r_th: Float[Array, "port port"]) -> Network:
         """Make Z(0) equal to `r_th` by a congruence, which keeps passivity."""
         transform = matrix_power(r_th, 0.5) @ matrix_power(self.r_th, -0.5)
         return replace(self, vectors=self.vectors @ transform.T)

@@ -1,23 +1,29 @@
 """The impedance that a network must reproduce, and the band over which it must."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 
 from explorer.geometry.layout import Layout
-from explorer.geometry.values import Numbers
 from explorer.macromodel.network import Network
 from explorer.solve.analysis import defaults_for, fastest_rate
 from explorer.study.fields import Number, Text
 from explorer.study.model import Study
 from explorer.units import FREQUENCY
 from kernels.dynamics import step_response
+from kernels.dynamics.response import Grid
+from kernels.numerics.backend import Array
 
 METHODS = ("moments", "vector-fit")
-_STEP = 0.4  # between sampled frequencies, in ln(omega)
-_PER_DECADE = 12
+_STEP = 0.4  # between sampled frequencies, in ln(omega); steps then follow to about 1e-6
+_PER_DECADE = 12  # times at which steps are compared; an error between two is barely larger
+
+StepMap = tuple[Float[np.ndarray, " omega"], Complex[np.ndarray, "time omega"]]
 
 
 def check_method(method: str) -> None:
@@ -41,30 +47,30 @@ class Band:
     bandwidth: float  # Hz
 
     @cached_property
-    def times(self) -> Numbers:
+    def times(self) -> Float[np.ndarray, " time"]:
         """Where step responses are compared."""
         first, last = min(1 / self.bandwidth, self.slowest), 12 * self.slowest
         return np.geomspace(first, last, int(_PER_DECADE * np.log10(last / first)) + 2)
 
-    def analysis(self, study: Study, layout: Layout) -> tuple[Numbers, Numbers]:
+    def analysis(self, study: Study, layout: Layout) -> Grid:
         """Return a design's times and frequencies, with defaults that are cut to the band."""
         return defaults_for(study, layout, self.slowest, self.bandwidth)
 
-    def spanning(self) -> tuple[Numbers, Numbers]:
+    def spanning(self) -> Grid:
         """Return times and frequencies across the band, for what has no study to choose them."""
         times = np.geomspace(self.times[0], self.times[-1], 64)
-        return times, 1 / (2 * np.pi * times[::-1])
+        return Grid(times, 1 / (2 * np.pi * times[::-1]))
 
-    def _map_to(self, times: Numbers) -> tuple[Numbers, ...]:
+    def _map_to(self, times: Float[Array, " time"]) -> StepMap:
         count = step_response.rates_needed(_STEP, self.times[0], self.slowest)
-        return step_response.step_map(_STEP, count, times / self.slowest)
+        return step_response.step_map(_STEP, count, np.asarray(times) / self.slowest)
 
     @cached_property
-    def _map(self) -> tuple[Numbers, ...]:
+    def _map(self) -> StepMap:
         return self._map_to(self.times)
 
     @property
-    def s(self) -> Numbers:
+    def s(self) -> Complex[np.ndarray, " s"]:
         """Where to sample an impedance: 0, then up the imaginary axis to well past the band."""
         return 1j * self._map[0] / self.slowest
 
@@ -73,8 +79,10 @@ class Band:
         """The samples that lie in the band, and the first one beyond."""
         return slice(max(int(np.searchsorted(self.s.imag, 2 * np.pi * self.bandwidth)) + 1, 8))
 
-    def step(self, samples: Numbers, times: Numbers = None) -> Numbers:
-        """Turn samples (..., s, port, port) into step responses (..., time, port, port)."""
+    def step(
+        self, samples: Inexact[Array, "*n s port port"], times: Float[Array, " time"] | None = None
+    ) -> Float[np.ndarray, "*n time port port"]:
+        """Turn samples at `s` into step responses."""
         flat = samples.reshape(*samples.shape[:-2], -1)
         _, matrix = self._map if times is None else self._map_to(times)
         steps = matrix.real.copy() @ flat.real.copy() - matrix.imag.copy() @ flat.imag.copy()
@@ -87,20 +95,20 @@ class Target:
 
     ports: tuple[str, ...]
     band: Band
-    at: Callable[[Numbers], Numbers]  # s to (s, port, port)
+    at: Callable[[Inexact[np.ndarray, " s"]], Inexact[Array, "s port port"]]
 
     @cached_property
-    def samples(self) -> Numbers:
+    def samples(self) -> Inexact[np.ndarray, "s port port"]:
         """The impedance at `band.s`."""
-        return self.at(self.band.s)
+        return np.asarray(self.at(self.band.s))
 
     @property
-    def r_th(self) -> Numbers:
+    def r_th(self) -> Float[np.ndarray, "port port"]:
         """The steady matrix."""
         return self.samples[0].real
 
     @cached_property
-    def step(self) -> Numbers:
+    def step(self) -> Float[np.ndarray, "time port port"]:
         """The step response at `band.times`."""
         return self.band.step(self.samples)
 
@@ -112,6 +120,6 @@ class Target:
             max(harmonic, np.abs(network.step(band.times) - self.step).max()) / self.r_th.max()
         )
 
-    def seen_through(self, name: str, shares: Numbers) -> "Target":
+    def seen_through(self, name: str, shares: Float[Array, " port"]) -> Target:
         """Return the one-port that spreads its power, and averages its rise, by `shares`."""
         return Target((name,), self.band, lambda s: (self.at(s) @ shares @ shares)[:, None, None])

@@ -1,27 +1,30 @@
 """Measure a model against the kernel between its roots, and choose where to add more."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
-from explorer.geometry.values import Numbers
 from explorer.macromodel.model import Validation, from_coordinate, to_coordinate
 from explorer.macromodel.network import Network
 from explorer.macromodel.sampler import Sampler
 from kernels.dynamics.blend import Roots, blend
+from kernels.numerics.backend import Array
 
-_MOST_POINTS = 3000
-_BATCH_BYTES = 2**25
+_MOST_POINTS = 3000  # besides the cells' centres: a few seconds of checking
+_BATCH_BYTES = 2**25  # of step responses at once
 _STARTED = 0.3  # of R_ij; relative errors count from there on
 _SIGNIFICANT = 0.01  # of the largest R_ij
 _RELATIVE = 20  # the relative error may be this many times the tolerance
 _MARGIN = 0.85  # of the tolerance, since the worst point may lie between those checked
 
+Knots = Mapping[str, Float[np.ndarray, " _knot"]]
 
-def subdivide(knots: Numbers, parts: int) -> Numbers:
+
+def subdivide(knots: Float[np.ndarray, " knot"], parts: int) -> Float[np.ndarray, " finer"]:
     """Split each interval evenly in the interpolation coordinate."""
     places = np.arange(parts * (len(knots) - 1) + 1) / parts
     values = from_coordinate(
@@ -31,8 +34,8 @@ def subdivide(knots: Numbers, parts: int) -> Numbers:
     return values
 
 
-def between_roots(shape: tuple[int, ...]) -> Numbers:
-    """Return indices (point, axis) on the grid of half steps: centres of cells, faces and edges.
+def between_roots(shape: tuple[int, ...]) -> Int[np.ndarray, "point axis"]:
+    """Return indices on the grid of half steps: centres of cells, faces and edges.
 
     Errors along two axes can cancel at a cell's centre, so centres alone would miss some. On a
     large grid, every cell's centre is kept with a seeded sample of the others.
@@ -45,8 +48,12 @@ def between_roots(shape: tuple[int, ...]) -> Numbers:
     return index[np.append(np.flatnonzero(odd == len(shape)), others)]
 
 
-def errors(exact: Numbers, model: Numbers, r_th: Numbers) -> Numbers:
-    """Return the normalised, relative and absolute errors of steps (..., time, port, port)."""
+def errors(
+    exact: Float[np.ndarray, "*n time port port"],
+    model: Float[np.ndarray, "*n time port port"],
+    r_th: Float[np.ndarray, "*n port port"],
+) -> Float[np.ndarray, "3 ..."]:
+    """Return the normalised, relative and absolute errors of step responses."""
     r_th = r_th[..., None, :, :]
     largest = r_th.max((-2, -1), keepdims=True)
     absolute = np.abs(model - exact) / largest
@@ -56,40 +63,38 @@ def errors(exact: Numbers, model: Numbers, r_th: Numbers) -> Numbers:
     return np.stack([measure.max((-3, -2, -1)) for measure in measures])
 
 
-@jax.jit
-def _steps(roots: Roots, coordinates: Numbers, times: Numbers) -> Numbers:
-    ports = ("",) * roots.vectors.shape[-1]
-    return jax.lax.map(lambda point: Network(ports, *blend(roots, point)).step(times), coordinates)
-
-
 def steps_at(
-    knots: Mapping[str, Numbers], roots: Roots, points: Numbers, times: Numbers
-) -> Numbers:
-    """Return a model's step responses at points (point, axis) in SI units."""
+    knots: Knots,
+    roots: Roots,
+    points: Float[np.ndarray, "point axis"],
+    times: Float[Array, " time"],
+) -> Float[np.ndarray, "point time port port"]:
+    """Return a model's step responses at points in SI units."""
     coordinates = np.stack([*map(to_coordinate, knots.values(), points.T)], 1)
-    return np.asarray(_steps(roots, coordinates, times))
+    ports = ("",) * roots.vectors.shape[-1]
+    return np.stack([Network(ports, *blend(roots, own)).step(times) for own in coordinates])
 
 
 def validate(
-    sampler: Sampler, knots: Mapping[str, Numbers], roots: Roots, index: Numbers
+    sampler: Sampler, knots: Knots, roots: Roots, index: Int[np.ndarray, "point axis"]
 ) -> Validation:
     """Compare step responses at points of the grid of half steps."""
     points = {p: subdivide(k, 2)[index[:, n]] for n, (p, k) in enumerate(knots.items())}
     table = np.stack(list(points.values()), 1)
-    band, roots = sampler.band, jax.tree.map(jnp.asarray, roots)
+    band = sampler.band
     batch = int(np.clip(_BATCH_BYTES // (8 * len(band.times) * len(sampler.ports) ** 2), 1, 128))
     found = []
     for start in range(0, len(index), batch):
-        picks = np.minimum(start + np.arange(batch), len(index) - 1)
+        picks = slice(start, start + batch)
         model = steps_at(knots, roots, table[picks], band.times)
         samples = sampler({path: values[picks] for path, values in points.items()}, band.s)
         found.append(errors(band.step(samples), model, samples[:, 0].real))
-    return Validation(table, *np.hstack(found)[:, : len(index)])
+    return Validation(table, *np.hstack(found))
 
 
 def refine(
-    knots: Mapping[str, Numbers], index: Numbers, validation: Validation, tolerance: float
-) -> dict[str, Numbers] | None:
+    knots: Knots, index: Int[np.ndarray, "point axis"], validation: Validation, tolerance: float
+) -> dict[str, Float[np.ndarray, " _knot"]] | None:
     """Return finer knots, or None if the tolerance holds.
 
     The midpoints of edges tell how much of the error each interval causes. That share falls with

@@ -18,7 +18,7 @@ from explorer.macromodel.vector_fit import real_rows
 from explorer.measured import foster
 from explorer.measured.curve import Curve, binned
 from explorer.solve.api import between
-from explorer.solve.families import families
+from explorer.solve.family import families
 from explorer.solve.programs import quick_jit
 from explorer.study.model import Study
 from explorer.units import with_unit
@@ -114,7 +114,7 @@ class Comparison:
             tuple[Float[Array, "row curve_port curve_port"], Scalar],
         ]:
             varied = dict(zip(self._paths, values, strict=True))
-            response = family.traced(varied, family.lay_out(varied, xp=jnp)[0]).response
+            response = family.solver.traced(varied, family.lay_out(varied, xp=jnp)[0]).response
             assert response is not None
             z = response.z_th
             if self._curve.harmonic:

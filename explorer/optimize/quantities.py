@@ -3,40 +3,44 @@
 Each is a vector whose largest entry is the quantity, so that the optimiser can balance the entries.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Inexact
 
 from explorer.electrothermal.steady import even_loop_gain
 from explorer.errors import InputError
 from explorer.geometry.layout import Layout, build_layout
-from explorer.geometry.values import Numbers, Values
-from explorer.geometry.varied import resolve
+from explorer.geometry.values import Values
+from explorer.geometry.varied import Varied, resolve
 from explorer.macromodel.model import Macromodel
 from explorer.optimize.space import Space
 from explorer.solve.api import solve_checked
-from explorer.solve.families import families
-from explorer.solve.layered.solver import FlatFamily
+from explorer.solve.family import families
+from explorer.solve.protocol import Request
 from explorer.solve.solution import Solution
 from explorer.solve.status import operating_state, pulses_of, settled
 from explorer.study.goal import Goal
 from explorer.study.model import Study
 from explorer.units import with_unit
-from kernels.dynamics.pulses import end_of_pulse
+from kernels.dynamics.poles import end_of_pulse
+from kernels.numerics.backend import Array
 from kernels.pipeline import Outcome
 
-Objective = Callable[[Solution], Numbers]
-Quantities = dict[str, Numbers]
-_ROUGH = 0.08
+Objective = Callable[[Solution], Float[Array, "..."]]
+Quantities = dict[str, Float[Array, " _entry"]]
+Pair = tuple[Inexact[Array, "..."], Inexact[Array, "..."]]
 _DYNAMIC = {"pulse_peak_rise", "pulse_rise", "z_th", "z_magnitude", "custom"}
 
 
 class Backend(Protocol):
     """Gives a design's layout and its thermal quantities."""
 
-    def __call__(self, varied: Mapping[str, Numbers]) -> tuple[Layout, Quantities]:
+    def __call__(self, varied: Varied) -> tuple[Layout, Quantities]:
         """Evaluate traced values. The quantities are NaN where there is no answer."""
 
 
@@ -55,7 +59,7 @@ def _is_dynamic(study: Study, names: Collection[str]) -> bool:
     )
 
 
-def _named(layout: Layout, rises: tuple[Numbers, Numbers], pulsed: Any, z: Any) -> Quantities:
+def _named(layout: Layout, rises: Pair, pulsed: Pair | None, z: Pair | None) -> Quantities:
     """Name the means and peaks, the pulsed ones, and a step and a complex impedance matrix."""
     mean, peak = rises
     own = mean[: layout.fingers or len(mean)]
@@ -97,19 +101,16 @@ class OnKernel:
         self._study = study = self._prepared(study)
         self._dynamic, choices = _is_dynamic(study, names), space.choices()
         self._ranges = {path: (ends[0], ends[-1]) for path, ends in choices.items()}
-        if study.has_structure:  # a rough mesh finds the way, and `checked` corrects it
-            study = study.with_values({"analysis.tolerance": max(study.tolerance, _ROUGH)})
-        self.family = next(families(study, choices, self._dynamic))
-        # A linear kernel gives the same numbers on any plan.
-        self.exact = isinstance(self.family, FlatFamily) and not self.family.setup.plan.faces
+        self.family = next(families(study, choices, Request(self._dynamic, rough=True)))
+        self.exact = self.family.solver.exact
 
     def _prepared(self, study: Study) -> Study:
         return study if self._custom else _for_goal(study, self._goal)
 
-    def __call__(self, varied: Mapping[str, Numbers]) -> tuple[Layout, Quantities]:
+    def __call__(self, varied: Varied) -> tuple[Layout, Quantities]:
         """Evaluate traced values."""
         layout, _ = self.family.lay_out(varied, xp=jnp)
-        outcome = self.family.traced(varied, layout)
+        outcome = self.family.solver.traced(varied, layout)
         found = _of_outcome(layout, outcome)
         if self._custom:
             solution = self.family.solution(Values(self._study, varied, 0, jnp), layout, outcome)
@@ -149,7 +150,7 @@ class OnModel:
             model.point(space.values(end))
         self._model, self._goal = model, goal
 
-    def __call__(self, varied: Mapping[str, Numbers]) -> tuple[Layout, Quantities]:
+    def __call__(self, varied: Varied) -> tuple[Layout, Quantities]:
         """Evaluate traced values."""
         network, layout = (
             self._model.network(varied),

@@ -1,5 +1,7 @@
 """How the peak rise follows each value, and how process tolerances spread it."""
 
+from __future__ import annotations
+
 import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -7,23 +9,24 @@ from functools import partial
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtri
 
 from explorer.errors import SolveError
 from explorer.geometry import checks
 from explorer.geometry.drawing import draw
-from explorer.geometry.values import Numbers
 from explorer.geometry.varied import resolve
-from explorer.solve.api import between, solve_checked
-from explorer.solve.families import families
-from explorer.solve.family import Family
+from explorer.solve.api import between, nudged, solve_checked
+from explorer.solve.family import Family, families
 from explorer.solve.programs import quick_jit
+from explorer.solve.protocol import Request
 from explorer.solve.status import operating_state, settled
 from explorer.study.axes import check_together
 from explorer.study.fields import Number
 from explorer.study.goal import read_tolerances
 from explorer.study.model import Study
 from explorer.units import NUMBER, with_unit
+from kernels.numerics.backend import Array, Scalar
 
 _CUT = 4.0  # standard deviations at which the samples are cut off
 _SKIPPED = ("probes.", "device.", "reliability.", "power.profile")
@@ -37,21 +40,21 @@ class Sensitivity:
     peak_rise: float
     paths: tuple[str, ...]
     units: tuple[str, ...]
-    values: Numbers
-    gradient: Numbers  # K per SI unit
-    per_percent: Numbers  # K for a rise of 1% in the value
-    spread: Numbers  # K, one standard deviation from each stated tolerance
+    values: Float[np.ndarray, " path"]
+    gradient: Float[np.ndarray, " path"]  # K per SI unit
+    per_percent: Float[np.ndarray, " path"]  # K for a rise of 1% in the value
+    spread: Float[np.ndarray, " path"]  # K, one standard deviation from each stated tolerance
     linear_sigma: float | None = None  # K, from the gradient
     sampled_mean: float | None = None  # K, from Monte Carlo on the kernel
     sampled_sigma: float | None = None
-    samples: Numbers = None  # K, of the samples that have a result
+    samples: Float[np.ndarray, " sample"] | None = None  # K, of the samples that have a result
     failed: int = 0  # samples that were impossible or had no steady state
     rigid: tuple[str, ...] = ()  # paths without a derivative: any change alters what touches what
 
     def headline(self) -> dict[str, str]:
         """Return the main figures as text."""
         facts = {"Peak rise": f"{self.peak_rise:.2f} K"}
-        if self.linear_sigma is not None:
+        if self.samples is not None:
             facts["Spread from the gradient"] = f"{self.linear_sigma:.2f} K, one sigma"
             facts["Monte Carlo"] = f"{self.sampled_mean:.2f} K +/- {self.sampled_sigma:.2f} K"
             facts["Samples"] = f"{len(self.samples):,}, and {self.failed:,} without a result"
@@ -99,7 +102,7 @@ def _monte_carlo(
     sigmas: Mapping[str, float],
     count: int,
     progress: Callable[[int, int], None] | None,
-) -> Numbers:
+) -> Float[np.ndarray, " sample"]:
     rng, drawn = np.random.default_rng(0), {}
     for path, sigma in sigmas.items():
         parameter = study.parameter(path)
@@ -109,11 +112,11 @@ def _monte_carlo(
         values = study.value(path) + sigma * noise
         drawn[parameter.path] = values.clip(parameter.field.low, parameter.field.high)
     choices = {path: between(values.min(), values.max()) for path, values in drawn.items()}
-    family = next(families(study, choices, "power.pulse.period" in study.values))
+    family = next(families(study, choices, Request("power.pulse.period" in study.values)))
     peaks = []
     for n in range(count):
         layout, found = family.lay_out({path: values[n] for path, values in drawn.items()})
-        state = operating_state(jax.device_get(family.solver().evaluate(layout.design)))
+        state = operating_state(family.solver.evaluate(layout.design))
         peaks.append(state.peak.max() if settled(state) and not checks.any_fault(found) else np.nan)
         if progress:
             progress(n + 1, count)
@@ -143,15 +146,15 @@ def sensitivities(
     ]
     paths, pulsed = [*sigmas, *own], "power.pulse.period" in study.values
     plain = resolve(study, {path: study.value(path) for path in paths})
-    nudged = {path: between(float(v), v * (1 + 1e-7) + 1e-13) for path, v in plain.items()}
+    choices = {path: between(*nudged(float(v))) for path, v in plain.items()}
     draw(study)  # refuses an impossible design
 
-    def peak(family: Family, values: Numbers) -> Numbers:
+    def peak(family: Family, values: Float[Array, " path"]) -> Scalar | None:
         solution = family.trace(dict(zip(plain, values, strict=True)))
         return solution.pulse_peak_rise if pulsed else solution.peak_rise
 
     values = np.array(list(plain.values()))
-    for family in families(study, nudged, pulsed):
+    for family in families(study, choices, Request(pulsed)):
         nominal, gradient = jax.device_get(
             quick_jit(jax.value_and_grad(partial(peak, family)))(values)
         )

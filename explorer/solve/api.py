@@ -1,26 +1,27 @@
 """Solve one design, with plain numbers or under jit, vmap and grad."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from explorer.errors import InputError, SolveError
 from explorer.geometry.layout import Layout
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
 from explorer.geometry.varied import Varied, known_value, resolve
 from explorer.solve import reliability
-from explorer.solve.families import families
-from explorer.solve.family import Family, Solver
+from explorer.solve.family import Family, families
+from explorer.solve.protocol import Request, Solver
 from explorer.solve.solution import Solution
 from explorer.solve.status import error_of, operating_state, settled, why_unsettled
 from explorer.study.fields import Number
 from explorer.study.model import Study
 from kernels.design import Design
-from kernels.numerics.backend import nan_unless
+from kernels.numerics import trees
+from kernels.numerics.backend import Flag, is_traced, namespace, nan_unless
 from kernels.pipeline import Outcome
 
 _REACH = 10.0  # by default, a value under jit or vmap may be this factor from the study's
@@ -30,7 +31,12 @@ Ranges = Mapping[str, tuple[float, float]]
 
 def between(low: float, high: float) -> list[float]:
     """Return a range's ends, and an inner point that coincides with nothing."""
-    return [low, low + 0.4142 * (high - low), high]
+    return [low, low + (2**0.5 - 1) * (high - low), high]
+
+
+def nudged(value: float) -> tuple[float, float]:
+    """Return a range just wide enough that a plan tells a value from its equals."""
+    return value, value * (1 + 1e-7) + 1e-13
 
 
 def _default_range(study: Study, path: str) -> tuple[float, float]:
@@ -54,11 +60,12 @@ def solve_checked(
 ) -> tuple[Family, Layout, Outcome]:
     """Solve with plain numbers, refining until the tolerance holds. Raises if it cannot."""
     exact = {path: [value.item()] for path, value in varied.items()}
+    request = Request(dynamic, matrices=matrices)
     if choices:
-        next(families(study, exact, dynamic, matrices=matrices))  # refuses an impossible design
-    for family in families(study, {**exact, **choices}, dynamic, matrices=matrices):
+        next(families(study, exact, request))  # refuses an impossible design
+    for family in families(study, {**exact, **choices}, request):
         layout, _ = family.lay_out(varied)
-        outcome = jax.device_get(family.solver().evaluate(layout.design))
+        outcome = family.solver.evaluate(layout.design)
         if error_of(outcome) <= study.tolerance:
             break
     if not settled(state := operating_state(outcome)):
@@ -72,8 +79,7 @@ def with_largest_power(
     """Add the power at which the peak meets the study's temperature limit, if it has one."""
 
     def peak_at(scale: float) -> float:
-        scaled = design._replace(power=design.power * scale)
-        state = operating_state(jax.device_get(solver.evaluate(scaled)))
+        state = operating_state(solver.evaluate(design._replace(power=design.power * scale)))
         return float(state.peak.max()) if settled(state) else np.nan
 
     if (allowed := reliability.allowed_rise(values)) is None:
@@ -87,25 +93,25 @@ def _solve_plain(study: Study, varied: Varied, dynamic: bool, matrices: bool) ->
     reliability.allowed_rise(values)  # refuses a bad limit before the work starts
     family, layout, outcome = solve_checked(study, varied, dynamic, matrices=matrices)
     solution = family.solution(values, layout, outcome, matrices)
-    solution = with_largest_power(solution, values, family.solver(), layout.design)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[()], solution)
+    solution = with_largest_power(solution, values, family.solver, layout.design)
+    return trees.map_leaves(lambda leaf: np.asarray(leaf)[()], solution)
 
 
 def traced_choices(
     study: Study, varied: Varied, ranges: Ranges | None
-) -> tuple[Varied | None, dict[str, list[Any]], Numbers]:
+) -> tuple[Varied | None, dict[str, list[Any]], Flag]:
     """Say what a plan for traced values must cover.
 
     Returns the values as plain numbers if they are known, each path's choices, and whether the
     values lie within them.
     """
-    traced = [path for path, value in varied.items() if isinstance(value, jax.core.Tracer)]
+    traced = [path for path, value in varied.items() if is_traced(value)]
     known = {path: known_value(value) for path, value in varied.items()}
     plain = None
     if all(value is not None for value in known.values()):
         # The plan must keep apart whatever the derivative moves apart.
         plain = resolve(study, {path: np.asarray(value).item() for path, value in known.items()})
-        bounds = {p: (float(plain[p]), plain[p] * (1 + 1e-7) + 1e-13) for p in traced}
+        bounds = {p: nudged(float(plain[p])) for p in traced}
     else:
         stated = {
             path if path in study.entries() else study.parameter(path).path: span
@@ -117,7 +123,7 @@ def traced_choices(
         }
     choices = {p: between(*bounds[p]) if p in traced else [v.item()] for p, v in varied.items()}
     inside = [(varied[p] >= min(span)) & (varied[p] <= max(span)) for p, span in bounds.items()]
-    return plain, choices, jnp.array(inside).all()
+    return plain, choices, namespace(varied).array(inside).all()
 
 
 def solve_study(
@@ -147,14 +153,12 @@ def solve_study(
     Under jit or vmap nothing can be raised: such a design, or one outside `ranges`, gives NaN.
     """
     varied = resolve(study, values)
-    if not any(isinstance(value, jax.core.Tracer) for value in varied.values()):
-        with jax.core.eval_context():  # the caller may be tracing something else
-            return _solve_plain(study, varied, dynamic, matrices)
+    if not is_traced(varied):
+        return _solve_plain(study, varied, dynamic, matrices)
     plain, choices, inside = traced_choices(study, varied, ranges)
     if plain is not None:
-        with jax.core.eval_context():
-            family, *_ = solve_checked(study, plain, dynamic, choices, matrices)
+        family, *_ = solve_checked(study, plain, dynamic, choices, matrices)
         return family.trace(varied, matrices)
     # A traced design cannot ask for a second try, so it starts finer than it should need to.
-    family = next(families(study, choices, dynamic, margin=2, matrices=matrices))
+    family = next(families(study, choices, Request(dynamic, matrices=matrices, margin=2)))
     return nan_unless(family.trace(varied, matrices), inside)

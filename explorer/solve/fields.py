@@ -1,30 +1,35 @@
 """The temperature on a horizontal or vertical cut."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer.errors import InputError
 from explorer.geometry.drawing import Drawing, draw
-from explorer.geometry.values import Numbers
 from explorer.geometry.varied import resolve
 from explorer.solve.api import solve_checked
-from explorer.solve.family import Solver
+from explorer.solve.protocol import Solver
 from explorer.study import schema
 from explorer.study.fields import Number
 from explorer.study.model import Study
 from explorer.units import with_unit
 from kernels.design import Design
+from kernels.numerics.backend import Array, Scalar
+from kernels.steady.field import Points
 
+# Default grids: smooth on a screen, and odd so that a point lies at the centre.
 _LATERAL_POINTS = 161
 _PER_PORT, _MOST_LATERAL = 5, 1201  # so that a long row still shows each finger
 _LONG_ROW = 16  # ports from which the margin follows the shorter side
 _DEPTH_POINTS = 72
 _OVERVIEW_ROWS = 61
 _OVERVIEW_DEPTHS = 28
-_MOST_POINTS = 4_000_000
+_MOST_POINTS = 4_000_000  # with the depths' limit, keeps a map within a gigabyte or two
 _MOST_DEPTHS = 512
 
 
@@ -32,14 +37,16 @@ _MOST_DEPTHS = 512
 class Field:
     """The rise above ambient on a tensor grid, in SI units."""
 
-    x: Numbers
-    y: Numbers
-    depth: Numbers
+    x: Float[Array, " x"]
+    y: Float[Array, " y"]
+    depth: Float[Array, " depth"]
     time: float | None  # after the power is switched on; None: steady
-    rise: Numbers  # (depth, y, x) K; NaN in empty space
+    rise: Float[np.ndarray, "depth y x"]  # K; NaN in empty space
 
 
-def _graded(low: float, high: float, marks: Numbers, finest: float, count: int) -> Numbers:
+def _graded(
+    low: float, high: float, marks: Float[Array, " mark"], finest: float, count: int
+) -> Float[np.ndarray, " point"]:
     """Spread points over a range, denser near the marks, and on them where there is room."""
     marks = np.unique(np.clip(marks, low, high))
     offsets = finest * np.sinh(np.linspace(-1, 1, 41) * np.arcsinh((high - low) / finest))
@@ -55,10 +62,12 @@ def _graded(low: float, high: float, marks: Numbers, finest: float, count: int) 
     return points
 
 
-def _lateral(drawing: Drawing, axis: int, count: int = _LATERAL_POINTS) -> Numbers:
+def _lateral(
+    drawing: Drawing, axis: int, count: int = _LATERAL_POINTS
+) -> Float[np.ndarray, " point"]:
     """Cover the layout with a margin, within the die."""
     spans = (drawing.x, drawing.y)[axis]
-    if drawing.blocks:
+    if drawing.blocks and drawing.block_boxes is not None:
         spans = np.vstack([spans, drawing.block_boxes[:, axis]])
     sizes = np.ptp(drawing.x), np.ptp(drawing.y)
     margin = 0.3 * max(sizes)
@@ -73,7 +82,8 @@ def _lateral(drawing: Drawing, axis: int, count: int = _LATERAL_POINTS) -> Numbe
     count = max(count, min(_PER_PORT * len(np.unique(ports.mean(1))), _MOST_LATERAL))
     finest = min(finest, (high - low) / (2.5 * count)) if count > _LATERAL_POINTS else finest
     points = _graded(low, high, marks, finest, count)
-    if drawing.blocks:  # a point either side of each face keeps the outline sharp
+    if drawing.blocks and drawing.block_boxes is not None:
+        # A point either side of each face keeps the outline sharp.
         faces = np.unique(drawing.block_boxes[:, axis])[: 2 * count, None]
         points = np.unique(
             np.append(points, faces + np.array([-1e-3, 1e-3]) * finest).clip(low, high)
@@ -81,13 +91,13 @@ def _lateral(drawing: Drawing, axis: int, count: int = _LATERAL_POINTS) -> Numbe
     return points
 
 
-def _depths(drawing: Drawing) -> Numbers:
+def _depths(drawing: Drawing) -> Float[np.ndarray, " point"]:
     total, ports = drawing.boundaries[-1], len(drawing.ports)
     finest = min(np.diff(drawing.x[:ports]).min(), np.diff(drawing.y[:ports]).min(), total / 8) / 2
     return _graded(drawing.top, total, drawing.depth[:ports], finest, _DEPTH_POINTS)
 
 
-def _read(name: str, given: Any, kind: Number) -> Numbers:
+def _read(name: str, given: Any, kind: Number) -> Float[np.ndarray, " point"]:
     entries = given if np.ndim(given) else [given]
     if not len(entries):
         raise InputError(f"{name} is empty. Give at least one value.")
@@ -96,7 +106,7 @@ def _read(name: str, given: Any, kind: Number) -> Numbers:
     )
 
 
-def _coordinates(name: str, given: Any, low: float, high: float) -> Numbers:
+def _coordinates(name: str, given: Any, low: float, high: float) -> Float[np.ndarray, " point"]:
     points = _read(name, given, schema.POSITION)
     slack = 1e-9 * (high - low) if high < np.inf else 0
     if (outside := points[(points < low - slack) | (points > high + slack)]).size:
@@ -110,8 +120,8 @@ def _coordinates(name: str, given: Any, low: float, high: float) -> Numbers:
 def _fields(
     solver: Solver,
     design: Design,
-    grids: Sequence[tuple[Numbers, ...]],
-    time: Numbers,
+    grids: Sequence[Points],
+    time: Scalar | None,
 ) -> list[Field]:
     # Beyond the stand-in walls of an unbounded stack, the rise is as good as zero.
     x, y = design.x.extent / 2, design.y.extent / 2
@@ -120,7 +130,9 @@ def _fields(
     inside = [(depths, np.clip(xs, -x, x), np.clip(ys, -y, y)) for depths, xs, ys in grids]
     rises = solver.fields(design, inside, time)
     return [
-        Field(xs, ys, depths, time, np.asarray(rise).swapaxes(1, 2))
+        Field(
+            xs, ys, depths, None if time is None else float(time), np.asarray(rise).swapaxes(1, 2)
+        )
         for (depths, xs, ys), rise in zip(grids, rises, strict=True)
     ]
 
@@ -171,5 +183,5 @@ def temperature_field(
     if when is not None:
         study = study.with_values({"analysis.times": [with_unit(when, "s", 17)]})
     family, layout, _ = solve_checked(study, resolve(study, values), dynamic=False)
-    (found,) = _fields(family.solver(), layout.design, [(depths, xs, ys)], when)
+    (found,) = _fields(family.solver, layout.design, [(depths, xs, ys)], when)
     return found

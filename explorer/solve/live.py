@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from explorer.errors import InputError, SolveError
@@ -13,9 +12,9 @@ from explorer.geometry.drawing import Drawing, draw
 from explorer.geometry.values import Values
 from explorer.geometry.varied import Varied, resolve
 from explorer.solve.api import Ranges, between, with_largest_power
-from explorer.solve.families import families
-from explorer.solve.family import Family, Solver
+from explorer.solve.family import Family, families
 from explorer.solve.fields import Field, overview
+from explorer.solve.protocol import Request, Solver
 from explorer.solve.solution import Solution
 from explorer.solve.status import error_of, operating_state, settled, why_unsettled
 from explorer.study.model import Study
@@ -34,9 +33,9 @@ class View:
 
 
 class LiveStudy:
-    """Keeps one compiled plan for ranges of values, and every stage that a change leaves alone.
+    """Keeps one plan for ranges of values, and every stage that a change leaves alone.
 
-    A value outside `ranges` widens them, which may compile again. It is safe to share between
+    A value outside `ranges` widens them, which makes a new plan. It is safe to share between
     threads. `matrices` is as in `solve_study`.
     """
 
@@ -55,7 +54,7 @@ class LiveStudy:
 
     def _advance(self) -> tuple[Family, Solver]:
         family = next(self._plans)
-        return family, family.solver().remembering(_ROOM)
+        return family, family.solver.remembering(_ROOM)
 
     def _covering(self, varied: Varied) -> tuple[Family, Solver]:
         """Return a plan that serves some values, making a new one only if need be."""
@@ -76,7 +75,7 @@ class LiveStudy:
                         (f"{path}[{n}]" for n in range(len(own))), choices.pop(path)
                     )
             choices |= {path: [value] for path, value in fixed.items()}
-            self._plans = families(self.study, choices, matrices=self._matrices)
+            self._plans = families(self.study, choices, Request(matrices=self._matrices))
             self._current, self._ranges, self._fixed = self._advance(), ranges, fixed
         return self._current
 
@@ -94,7 +93,7 @@ class LiveStudy:
             while True:
                 layout, _ = family.lay_out(varied)
                 solver = stages if whole or layout.design.pulse else stages.without_steps()
-                outcome = jax.device_get(solver.evaluate(layout.design))
+                outcome = solver.evaluate(layout.design)
                 if error_of(outcome) <= study.tolerance:
                     break
                 self._current = None

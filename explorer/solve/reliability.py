@@ -1,16 +1,26 @@
 """What a study's [reliability] table asks for: a lifetime ratio and the largest safe power."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 
+from jaxtyping import Float
+
 from explorer.errors import InputError
-from explorer.geometry.values import Numbers, Values
+from explorer.geometry.values import Values
+from kernels.numerics.backend import Array
 
 _BOLTZMANN = 1.380649e-23  # J/K
 
 
-def lifetime_ratio(values: Values, peak_rise: Numbers) -> Numbers | None:
-    """Return the Arrhenius lifetime at the peak temperature over that at the reference."""
+def lifetime_ratio(
+    values: Values, peak_rise: Float[Array, "*batch"]
+) -> Float[Array, "*batch"] | None:
+    """Return the Arrhenius lifetime at the peak temperature over that at the reference.
+
+    ratio = exp(E_a/k_B (1/T_peak - 1/T_reference))
+    """
     if not values.given("reliability.activation_energy"):
         return None
     key = values.given(

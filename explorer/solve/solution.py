@@ -1,16 +1,18 @@
 """The results of one design."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from explorer.geometry.values import Numbers
 from explorer.units import with_unit
-from kernels.numerics.backend import pytree
+from kernels.numerics.backend import Array, Scalar, pytree
 
 
-def _kelvin(rise: float) -> str:
+def _kelvin(rise: float | Scalar) -> str:
     return f"{rise:z.2f} K" if np.isfinite(rise) else "no steady state"
 
 
@@ -28,33 +30,37 @@ class Solution:
 
     ports: tuple[str, ...] = field(metadata={"static": True})
     probes: tuple[str, ...] = field(metadata={"static": True})
-    ambient: Numbers  # K
-    power: Numbers  # (port,) W
-    r_th: Numbers  # (port, port) K/W
-    coupling: Numbers  # (port, port) R_ij / R_jj
-    rise: Numbers  # (port,) K, the mean over each port
-    port_peak_rise: Numbers  # (port,) K, the hottest point of each port
-    peak_rise: Numbers  # K, the hottest point anywhere
-    probe_rise: Numbers  # (probe,) K
-    error: Numbers  # estimated error of the matrices, as a share of the largest R_ii
-    lifetime_ratio: Numbers = None  # Arrhenius, at the peak temperature against the reference
-    max_power: Numbers = None  # W in all, at which the peak meets the temperature limit
-    times: Numbers = None  # (time,) s
-    z_th: Numbers = None  # (time, port, port) K/W, the step response
-    frequencies: Numbers = None  # (frequency,) Hz
-    z_real: Numbers = None  # (frequency, port, port) K/W
-    z_imag: Numbers = None
-    rise_time: Numbers = None  # (port,) s, 10% to 90% of each self impedance
-    cutoff: Numbers = None  # (port,) Hz, where each self impedance has fallen by 3 dB
-    rise_step: Numbers = None  # (time, port) K after the power is switched on, with k(T)
-    pulse_rise: Numbers = None  # (port,) K, the highest mean rise in a settled period
-    pulse_mean_rise: Numbers = None  # (port,) K, averaged over that period
-    pulse_peak_rise: Numbers = None  # K, the hottest point in that period
-    pulse_times: Numbers = None  # (instant,) s, through that period
-    pulse_curve: Numbers = None  # (instant, port) K
-    z_all: Numbers = None  # (time, port) K/W, per watt in all when every port has its share
-    z_all_real: Numbers = None  # (frequency, port) K/W, likewise
-    z_all_imag: Numbers = None
+    ambient: Scalar  # K
+    power: Float[Array, " port"]  # W
+    r_th: Float[Array, "port port"]  # K/W
+    coupling: Float[Array, "port port"]  # R_ij / R_jj
+    rise: Float[Array, " port"]  # K, the mean over each port
+    port_peak_rise: Float[Array, " port"]  # K, the hottest point of each port
+    peak_rise: Scalar  # K, the hottest point anywhere
+    probe_rise: Float[Array, " probe"]  # K
+    error: Scalar  # estimated error of the matrices, as a share of the largest R_ii
+    lifetime_ratio: Scalar | None = None  # Arrhenius, at the peak temperature against the reference
+    max_power: Scalar | None = None  # W in all, at which the peak meets the temperature limit
+    times: Float[Array, " time"] | None = None  # s
+    z_th: Float[Array, "time port port"] | None = None  # K/W, the step response
+    frequencies: Float[Array, " frequency"] | None = None  # Hz
+    z_real: Float[Array, "frequency port port"] | None = None  # K/W
+    z_imag: Float[Array, "frequency port port"] | None = None
+    rise_time: Float[Array, " port"] | None = None  # s, 10% to 90% of each self impedance
+    cutoff: Float[Array, " port"] | None = None  # Hz, where each self impedance has fallen by 3 dB
+    rise_step: Float[Array, "time port"] | None = (
+        None  # K after the power is switched on, with k(T)
+    )
+    pulse_rise: Float[Array, " port"] | None = None  # K, the highest mean rise in a settled period
+    pulse_mean_rise: Float[Array, " port"] | None = None  # K, averaged over that period
+    pulse_peak_rise: Scalar | None = None  # K, the hottest point in that period
+    pulse_times: Float[Array, " instant"] | None = None  # s, through that period
+    pulse_curve: Float[Array, "instant port"] | None = None  # K
+    z_all: Float[Array, "time port"] | None = (
+        None  # K/W, per watt in all when every port has its share
+    )
+    z_all_real: Float[Array, "frequency port"] | None = None  # K/W, likewise
+    z_all_imag: Float[Array, "frequency port"] | None = None
 
     @property
     def hottest(self) -> int:
@@ -65,7 +71,7 @@ class Solution:
     def headline(self) -> dict[str, str]:
         """Return the figures that a designer looks for first, as text."""
         pulsed = self.pulse_peak_rise is not None
-        peak = self.pulse_peak_rise if pulsed else self.peak_rise
+        peak = self.peak_rise if self.pulse_peak_rise is None else self.pulse_peak_rise
         facts = {
             "Pulsed peak rise" if pulsed else "Peak rise": f"{peak:.2f} K",
             "Peak temperature": f"{self.ambient + peak - 273.15:.1f} degC",
@@ -85,7 +91,7 @@ class Solution:
     def port_table(self) -> dict[str, list[str]]:
         """Return a row of text for each port, by column."""
         rises = {"Mean rise": self.rise, "Peak rise": self.port_peak_rise}
-        if self.pulse_rise is not None:
+        if self.pulse_rise is not None and self.pulse_mean_rise is not None:
             rises = {"Pulsed rise": self.pulse_rise, "Period mean": self.pulse_mean_rise}
             rises["If always on"] = self.rise
         columns = {"Port": list(self.ports), "Power": [with_unit(p, "W") for p in self.power]}
@@ -94,7 +100,7 @@ class Solution:
         columns["Coupling"] = [
             f"{c:z.1%}" for c in (self.coupling - np.eye(len(self.ports))).max(0)
         ]
-        if self.times is not None:
+        if self.rise_time is not None and self.cutoff is not None:
             columns["10-90% time"] = [with_unit(time, "s", 3) for time in self.rise_time]
             columns["3 dB cutoff"] = [with_unit(hertz, "Hz", 3) for hertz in self.cutoff]
         return columns

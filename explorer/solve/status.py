@@ -1,12 +1,15 @@
 """Whether the kernels' results can be trusted, and if not, why."""
 
-import numpy as np
+from __future__ import annotations
 
-from explorer.geometry.values import Numbers
+import numpy as np
+from jaxtyping import Bool, Float
+
 from explorer.study import limits
 from explorer.study.model import Study
 from kernels import pipeline
 from kernels.dynamics.pulses import Pulsed
+from kernels.numerics.backend import Array
 from kernels.steady.temperature import SteadyState
 
 
@@ -20,17 +23,19 @@ def operating_state(outcome: pipeline.Outcome) -> SteadyState | Pulsed:
     return pulses_of(outcome) or outcome.steady
 
 
-def error_of(outcome: pipeline.Outcome) -> Numbers:
+def error_of(outcome: pipeline.Outcome) -> Float[Array, "*batch"]:
     """Return the estimated error of the matrices."""
     return outcome.steady.error if outcome.response is None else outcome.response.error
 
 
-def settled(state: SteadyState | Pulsed) -> Numbers:
+def settled(state: SteadyState | Pulsed) -> Bool[Array, "*batch"]:
     """Tell whether a state was found, with every k(T) law inside its range."""
     return state.converged & (state.overrun <= 1).all(-1) & (state.peak.max(-1) < np.inf)
 
 
-def why_unsettled(study: Study, limit: Numbers, overrun: Numbers) -> str:
+def why_unsettled(
+    study: Study, limit: Float[Array, " region"], overrun: Float[Array, " region"]
+) -> str:
     """Explain one design for which `settled` is false."""
     if not (overrun > 1).any():
         return "The k(T) iteration did not converge. Lower the power, or check the k(T) laws."

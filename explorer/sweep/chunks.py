@@ -1,44 +1,52 @@
 """Size the blocks of a sweep to a memory budget, and estimate the work."""
 
+from __future__ import annotations
+
 import math
 
-import jax
 import numpy as np
+from jaxtyping import Bool
 
 from explorer.solve.family import Family
-from explorer.solve.layered.solver import FlatFamily
+from explorer.solve.protocol import PerStage
 from explorer.sweep.designs import Designs
+from kernels.numerics import trees
 
-_MESH_POINTS = 2**17  # per chunk; the k(T) iteration is fastest while it stays in the cache
-# Seconds on two CPU cores: per byte of each stage's working memory, per point of the k(T) mesh,
-# and per structure.
-_PACE = np.array([1.2e-10, 2e-10, 4e-10, 4e-10])
-_MESH_PACE = 2e-6
-_STRUCTURE = 3.0
+_COMPILATION = 8.0  # s that compiling a sweep's stages takes, which NumPy may spend instead
+_BULK = 8192  # designs from which a sweep is compiled whatever its cost, for its rate and for GPUs
 
 
-def _moved(family: Family, designs: Designs) -> np.ndarray:
+def _moved(family: Family, designs: Designs) -> Bool[np.ndarray, "dimension 4"]:
     """Tell for each dimension which stages it changes: combine, stack, x and y."""
     rank = len(designs.shape)
     design = family.lay_out(designs.values((slice(1),) * rank, (2,) * rank), rank)[0].design
     inputs = (design.stack, design.levels, design.pulse), design.x, design.y
-    sides = [
-        [any(a.shape[n] > 1 for a in jax.tree.leaves(own)) for own in inputs] for n in range(rank)
+    stages = [
+        [any(a.shape[n] > 1 for a in trees.leaves(own)) for own in inputs] for n in range(rank)
     ]
-    return np.column_stack([np.ones(rank, bool), sides])
+    return np.column_stack([np.ones(rank, bool), stages])
+
+
+def _distinct(family: Family, designs: Designs) -> PerStage:
+    """Count each stage's distinct inputs."""
+    return np.where(_moved(family, designs), np.array(designs.shape, float)[:, None], 1).prod(0)
+
+
+def worth_compiling(family: Family, designs: Designs) -> bool:
+    """Tell whether a sweep is bulk work. A small one is over before JAX could compile it."""
+    cost, distinct = family.solver.cost(), _distinct(family, designs)
+    saved = float(distinct @ (cost.plain_seconds - cost.seconds))
+    return saved > _COMPILATION or (saved > 0 and designs.count >= _BULK)
 
 
 def chunk_shape(family: Family, designs: Designs, budget: int, lanes: int = 1) -> tuple[int, ...]:
     """Return the largest block within the budget, filled from the last axis for long writes."""
-    if not isinstance(family, FlatFamily):  # one design takes long enough to be a chunk
-        return (1,) * len(designs.shape)
-    plan, sizes, stages = family.setup.plan, np.array(family.memory()), _moved(family, designs)
+    cost, stages = family.solver.cost(), _moved(family, designs)
+    sizes = cost.memory.copy()
     if designs.scattered:  # every design passes through all of its stages, which share the cache
         sizes[0] = sizes @ stages[0]
     room = np.maximum(budget // sizes, 1)  # distinct inputs of each stage
-    room[0] = min(room[0], math.ceil(designs.count / lanes))
-    if mesh := plan.x.mesh * plan.y.mesh:
-        room[0] = min(room[0], max(1, _MESH_POINTS // mesh))
+    room[0] = min(room[0], math.ceil(designs.count / lanes), cost.most)
     shape = []
     for points, moved in zip(designs.shape[::-1], stages[::-1], strict=True):
         shape.append(math.ceil(points / math.ceil(points / room[moved].min())))
@@ -46,11 +54,7 @@ def chunk_shape(family: Family, designs: Designs, budget: int, lanes: int = 1) -
     return tuple(reversed(shape))
 
 
-def seconds(family: Family, designs: Designs) -> float:
+def seconds(family: Family, designs: Designs, compiled: bool) -> float:
     """Estimate the time on two CPU cores, to within a factor of about three."""
-    if not isinstance(family, FlatFamily):
-        return _STRUCTURE * designs.count
-    plan = family.setup.plan
-    distinct = np.where(_moved(family, designs), np.array(designs.shape, float)[:, None], 1).prod(0)
-    mesh = plan.x.mesh * plan.y.mesh * len(plan.faces)
-    return float(distinct * family.memory() @ _PACE + _MESH_PACE * mesh * designs.count)
+    cost = family.solver.cost()
+    return float(_distinct(family, designs) @ (cost.seconds if compiled else cost.plain_seconds))

@@ -1,5 +1,7 @@
 """Which designs a sweep holds: a grid, or scattered ones that are sampled or listed."""
 
+from __future__ import annotations
+
 import itertools
 import math
 import warnings
@@ -8,10 +10,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
 from explorer import units
 from explorer.errors import InputError, shown
-from explorer.geometry.values import Numbers
 from explorer.io.files import PathLike
 from explorer.io.tables import read_table
 from explorer.study import limits
@@ -60,7 +62,9 @@ class Designs:
             *([slice(n, min(n + step, end)) for n in range(0, end, step)] for end, step in pairs)
         )
 
-    def values(self, where: Block, size: tuple[int, ...]) -> dict[str, Numbers]:
+    def values(
+        self, where: Block, size: tuple[int, ...]
+    ) -> dict[str, Shaped[np.ndarray, "*#design"]]:
         """Return a block's values, shaped to broadcast against each other.
 
         Its last point is repeated up to `size`, which keeps one shape and one compiled program.
@@ -110,7 +114,7 @@ def designs_of(study: Study, listed: Mapping[str, Any] | None = None) -> Designs
 
 def sample_designs(
     study: Study, count: int, method: str = "sobol", seed: int = 0
-) -> dict[str, Numbers]:
+) -> dict[str, Shaped[np.ndarray, " design"]]:
     """Spread designs over the axes of a study's [sweep], for `run_sweep`.
 
     A range is sampled throughout, on its own scale. A list, or a count, gives one of its values.
@@ -136,10 +140,12 @@ def sample_designs(
     return found
 
 
-def read_designs(path: PathLike, study: Study, sheet: str | None = None) -> dict[str, Numbers]:
+def read_designs(
+    path: PathLike, study: Study, sheet: str | None = None
+) -> dict[str, Shaped[np.ndarray, " design"]]:
     """Read a table of designs for `run_sweep`. Its header holds paths and units."""
     table = read_table(path, (units.LENGTH, units.POWER), sheet=sheet, least=1)
-    found: dict[str, Numbers] = {}
+    found: dict[str, Shaped[np.ndarray, " design"]] = {}
     for name in (*table.names, *table.texts):
         if not name or name in found:
             raise InputError(

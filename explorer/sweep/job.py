@@ -1,30 +1,29 @@
 """A sweep as work that can be sent anywhere, and done one block at a time."""
 
+from __future__ import annotations
+
 import hashlib
 import threading
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 import explorer
 import kernels
-from explorer.errors import InputError, SolveError
+from explorer.errors import InputError
 from explorer.geometry.checks import Fault
-from explorer.geometry.values import Numbers
-from explorer.solve.families import families
-from explorer.solve.family import Family
-from explorer.solve.layered.solver import FlatFamily
-from explorer.solve.mesh.solver import OnMesh
+from explorer.geometry.varied import Varied
+from explorer.solve.family import Family, families
+from explorer.solve.protocol import Request, Solver
 from explorer.study.model import Study
 from explorer.study.reader import parse_study
+from explorer.sweep import chunks
+from explorer.sweep.designs import Designs
 from explorer.sweep.records import Chunk, Records, to_records
-from kernels.pipeline import Grid
 
 _local = threading.local()
 
@@ -51,9 +50,10 @@ class Job:
     float32: bool
     code: str
     level: int = 0  # how many plans have proved too coarse
+    compiled: bool = False  # on JAX, and not on NumPy
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Job, (self.text, self.choices, self.store, self.float32, self.code, self.level)
+        return Job, tuple(getattr(self, own.name) for own in fields(self))
 
     @cached_property
     def study(self) -> Study:
@@ -68,41 +68,36 @@ class Job:
                 "A worker has another version of zth-explorer. Install this one there."
             )
         listed = "analysis.frequencies" in self.study.values
-        plans = families(self.study, dict(self.choices), frequencies=listed)
-        family = next(islice(plans, self.level, None))
-        assert family.grid is not None
-        if self.store != "curves":
-            return replace(family, grid=Grid(*(own[:0] for own in family.grid)))
-        if self.float32 and isinstance(family, FlatFamily):
-            plan = replace(family.setup.plan, single=True)
-            return replace(family, setup=family.setup._replace(plan=plan))
-        return family
+        request = Request(frequencies=listed, curves=self.store == "curves", float32=self.float32)
+        return next(islice(families(self.study, dict(self.choices), request), self.level, None))
+
+    @cached_property
+    def _solvers(self) -> dict[tuple[int, int], Solver]:
+        return {}
+
+    def solver(self, rank: int, room: int) -> Solver:
+        """Return the solver for blocks. Threads share one, unless each has its own JAX device."""
+        key = rank, threading.get_ident() * self.compiled
+        if key not in self._solvers:
+            new = self.family.solver.for_blocks(rank, self.compiled).remembering(room // 4)
+            self._solvers.setdefault(key, new)
+        return self._solvers[key]
 
 
-def make_job(
-    study: Study, choices: Mapping[str, Sequence[object]], store: str, float32: bool
-) -> Job:
-    """Describe a sweep on its first plan."""
-    frozen = tuple((path, tuple(own)) for path, own in choices.items())
-    return Job(study.text, frozen, store, float32, code_fingerprint())
+def make_job(study: Study, designs: Designs, store: str, float32: bool) -> Job:
+    """Describe a sweep on its first plan, and choose its back end."""
+    choices = tuple((path, tuple(own)) for path, own in designs.choices().items())
+    job = Job(study.text, choices, store, float32, code_fingerprint())
+    return replace(job, compiled=True) if chunks.worth_compiling(job.family, designs) else job
 
 
-def solve_block(
-    job: Job, varied: Mapping[str, Numbers], shape: tuple[int, ...], room: int
-) -> Records:
+def solve_block(job: Job, varied: Varied, shape: tuple[int, ...], room: int) -> Records:
     """Solve a block whose first `shape` designs count. The thread keeps `room` bytes of factors."""
-    if getattr(_local, "key", None) != (job, len(shape)):
-        family = replace(job.family)  # a structure's family holds a model, which is not shared
-        _local.prepared = family, family.solver(len(shape)).remembering(room // 4)
-        _local.key = job, len(shape)
-    (family, solver), rank = _local.prepared, len(shape)
+    if getattr(_local, "job", None) != job:
+        _local.job = job  # a cluster sends a fresh copy with each block, and this one is prepared
+    family, rank = _local.job.family, len(shape)
     layout, faults = family.lay_out(varied, rank)
-    try:
-        outcome = jax.device_get(solver.evaluate(layout.design))
-    except (InputError, SolveError) as error:
-        if not isinstance(solver, OnMesh):
-            raise
-        # This design is past the limits of its own mesh, which says nothing of the others.
-        outcome, reason = solver.blank(layout.design), str(error)
+    outcome, reason = _local.job.solver(rank, room).evaluate_block(layout.design)
+    if reason:
         faults = [*faults, Fault(np.ones((1,) * (rank + 1), bool), lambda *_: reason)]
     return to_records(family.study, Chunk(shape, varied, layout, faults, outcome), job.store)

@@ -1,16 +1,20 @@
 """What a sweep file stores for each design."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Shaped
 
 from explorer.geometry import checks
 from explorer.geometry.layout import Layout
-from explorer.geometry.values import Numbers, Values
-from explorer.solve.reliability import lifetime_ratio
-from explorer.solve.status import error_of, operating_state, pulses_of, settled, why_unsettled
+from explorer.geometry.values import Values
+from explorer.geometry.varied import Varied
+from explorer.solve.results import named_results
+from explorer.solve.status import operating_state, settled, why_unsettled
 from explorer.study.model import Study
+from kernels.numerics.backend import Array
 from kernels.pipeline import Outcome
 
 
@@ -61,7 +65,7 @@ class Chunk(NamedTuple):
     """A solved block. Its arrays may be padded past `shape` and broadcast along any axis."""
 
     shape: tuple[int, ...]
-    varied: Mapping[str, Numbers]
+    varied: Varied
     layout: Layout
     faults: list[checks.Fault]
     outcome: Outcome
@@ -70,9 +74,9 @@ class Chunk(NamedTuple):
 class Records(NamedTuple):
     """A chunk ready to be written. Missing ports and invalid designs hold NaN."""
 
-    values: dict[str, Numbers]
-    valid: Numbers
-    reasons: Numbers | None  # None if every design is valid
+    values: dict[str, Float[np.ndarray, ...]]
+    valid: Bool[np.ndarray, "*block"]
+    reasons: Shaped[np.ndarray, "*block"] | None  # None if every design is valid
 
 
 def to_records(study: Study, chunk: Chunk, store: str) -> Records:
@@ -80,54 +84,39 @@ def to_records(study: Study, chunk: Chunk, store: str) -> Records:
     shape, _, layout, _, outcome = chunk
     steady, design, ports = outcome.steady, layout.design, len(layout.ports)
 
-    def trimmed(array: Numbers) -> Numbers:
+    def trimmed(array: Shaped[Array, ...]) -> Shaped[np.ndarray, ...]:
         array = array[tuple(slice(size) for size in shape)]
         return np.broadcast_to(array, shape + array.shape[len(shape) :])
 
     mutual = (
         layout.present[..., :, None] & layout.present[..., None, :] & ~np.eye(ports, dtype=bool)
     )
-    own = np.diagonal(steady.r_th, axis1=-2, axis2=-1)
     with np.errstate(all="ignore"):
-        coupling = np.where(mutual, steady.r_th / own[..., None, :], 0.0).max((-2, -1))
-    state, exists = operating_state(outcome), np.where(settled(steady), 1.0, np.nan)[..., None]
-    mean = steady.mean * exists
-    assert outcome.response is not None
-    values = outcome.response._asdict() | {
-        "r_th": steady.r_th,
-        "rise": mean[..., :ports],
-        "probe_rise": mean[..., ports:],
-        "peak_rise": (steady.peak * exists).max(-1),
-        "max_rise": mean[..., :ports].max(-1),
-        "r_max": own.max(-1),
-        "max_coupling": coupling,
+        values = named_results(Values(study, chunk.varied, len(shape)), layout, outcome)
+    values |= {
+        "max_rise": values["rise"].max(-1),
+        "r_max": steady.r_th.diagonal(0, -2, -1).max(-1),
+        "max_coupling": np.where(mutual, values["coupling"], 0.0).max((-2, -1)),
         "total_power": design.power.sum(-1),
         "span": np.ptp(design.x.center[..., : max(layout.fingers, 1)], axis=-1),
-        "error": error_of(outcome),
     }
-    if pulsed := pulses_of(outcome):
-        values |= {"pulse_rise": pulsed.rise, "pulse_mean_rise": pulsed.mean}
-        values["pulse_peak_rise"] = pulsed.peak.max(-1)
-    with np.errstate(all="ignore"):
-        lifetime = lifetime_ratio(Values(study, chunk.varied, len(shape)), state.peak.max(-1))
-    if lifetime is not None:
-        values["lifetime_ratio"] = lifetime
+    state = operating_state(outcome)
     valid = trimmed(~checks.any_fault(chunk.faults) & settled(state))
-    values = {name: trimmed(values[name]) for name in stored(study, store)}
+    kept = {name: trimmed(values[name]) for name in stored(study, store)}
     if valid.all() and layout.present.all():
-        return Records(values, valid, None)
+        return Records(kept, valid, None)
 
-    for name, array in values.items():
+    for name, array in kept.items():
         dims = VARIABLES[name].dims
         keep = valid.reshape(shape + (1,) * len(dims))
         for n, dim in enumerate(dims):
             if dim in _MATRIX:
                 others = [len(shape) + other for other in range(len(dims)) if other != n]
                 keep = keep & np.expand_dims(trimmed(layout.present), others)
-        values[name] = np.where(keep, array, np.nan)
+        kept[name] = np.where(keep, array, np.nan)
     reasons = np.full(shape, "", dtype=object)
     for index in map(tuple, np.argwhere(~valid)):
         reasons[index] = checks.first_reason(chunk.faults, index) or why_unsettled(
             study, checks.pick(design.laws.limit, index), checks.pick(state.overrun, index)
         )
-    return Records(values, valid, reasons)
+    return Records(kept, valid, reasons)

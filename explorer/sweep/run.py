@@ -21,7 +21,7 @@ from explorer.sweep.designs import Designs, designs_of
 from explorer.sweep.job import Job, make_job, solve_block
 from explorer.sweep.records import STORES
 from explorer.sweep.store import Sweep, file_bytes, lay_out_file, open_sweep
-from explorer.sweep.workers import Workers, on_cluster, on_devices
+from explorer.sweep.workers import Workers, on_cluster, on_devices, on_threads
 
 Progress = Callable[[int, int], None]
 
@@ -42,14 +42,15 @@ def _prepare(
 ) -> tuple[Designs, Job]:
     designs = designs_of(study, listed)
     Text(STORES).read(kept, "--store")
-    if float32 and (kept != "curves" or study.has_structure):
+    if float32 and kept != "curves":
         raise InputError("--float32 applies only to the curves of a flat stack. Leave it out.")
-    return designs, make_job(study, designs.choices(), kept, float32)
+    return designs, make_job(study, designs, kept, float32)
 
 
 def _estimate(designs: Designs, job: Job) -> Estimate:
     size = file_bytes(job, designs)
-    return Estimate(designs.count, size, chunks.seconds(job.family, designs) + _DISK_PACE * size)
+    seconds = chunks.seconds(job.family, designs, job.compiled)
+    return Estimate(designs.count, size, seconds + _DISK_PACE * size)
 
 
 def _identity(designs: Designs, job: Job) -> str:
@@ -116,9 +117,10 @@ def _changed(path: PathLike) -> str:
     )
 
 
-def _open_workers(study: Study, scheduler: str | None) -> AbstractContextManager[Workers]:
-    # A structure's solver has threads of its own, and takes much memory.
-    return on_cluster(scheduler) if scheduler else on_devices(1 if study.has_structure else None)
+def _open_workers(job: Job, scheduler: str | None) -> AbstractContextManager[Workers]:
+    if scheduler:
+        return on_cluster(scheduler)
+    return on_devices() if job.compiled else on_threads(job.family.solver.cost().alone)
 
 
 def estimate_sweep(
@@ -168,7 +170,7 @@ def run_sweep(
             job = replace(job, level=checkpoint.header["level"])
         elif resume and checkpoint.target.exists():
             return _already_done(path, chosen, job)
-        with _open_workers(study, scheduler) as workers:
+        with _open_workers(job, scheduler) as workers:
             workers, fresh = workers._replace(budget=memory or workers.budget), not resume
             while True:
                 if fresh or not checkpoint.header:

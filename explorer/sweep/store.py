@@ -43,11 +43,11 @@ def _coordinate(file: h5py.File, name: str, values: Any, unit: str) -> h5py.Data
 
 def _contents(job: Job) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the labels of time, frequency, ports and probes, and each result's type."""
-    family, ports = job.family, job.family.ports
-    assert family.grid is not None
+    grid, ports = job.family.solver.grid, job.family.ports
+    assert grid is not None
     dims: dict[str, Any] = {
-        "time": family.grid.times,
-        "frequency": family.grid.frequencies,
+        "time": grid.times,
+        "frequency": grid.frequencies,
         "port": ports,
     }
     dims |= {"source_port": () if job.store == "metrics" else ports, "probe": job.study.probes}

@@ -1,22 +1,23 @@
-"""Where blocks are solved: on this machine's JAX devices, or on a Dask cluster."""
+"""Where blocks are solved: on this machine's threads or JAX devices, or on a Dask cluster."""
 
 import contextlib
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import islice
 from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
-import jax
+import numpy as np
 
 from explorer.errors import InputError, SolveError
+from explorer.threads import WORKERS
 
 T = TypeVar("T")
 
 BUDGET = 96 * 2**20  # bytes for a block's work on a CPU, where small blocks stay in the cache
-_DEVICE_SHARE = 1 / 8  # of an accelerator's memory
-_CPU_LANES = 4
+_PLAIN_BUDGET = BUDGET // 3  # NumPy keeps more intermediate arrays than the estimates count
+_DEVICE_SHARE = 1 / 8  # of an accelerator's memory: the estimates are rough, and results wait
+_HEAP_BLOCK = 31 * 2**20  # bytes, just under the most that glibc adapts its thresholds to
 _TIMEOUT = 10  # s
 
 
@@ -58,12 +59,25 @@ def device_budget(device: Any) -> int:
 
 
 @contextlib.contextmanager
-def on_devices(at_once: int | None = None) -> Iterator[Workers]:
+def on_threads(alone: bool) -> Iterator[Workers]:
+    """Give NumPy a few threads, or one for work that has threads of its own."""
+    count = 1 if alone else WORKERS
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then it hands
+    # each of NumPy's temporary arrays back to the system, which takes a third of the time.
+    np.empty(_HEAP_BLOCK, np.uint8)
+    with ThreadPoolExecutor(count, "zth-sweep") as pool:
+        yield Workers(pool.submit, lambda: count, _PLAIN_BUDGET, f"{count} threads")
+
+
+@contextlib.contextmanager
+def on_devices() -> Iterator[Workers]:
     """Give every local device a thread. A lone CPU gets a few, since XLA leaves cores idle."""
+    import jax
+
     devices = jax.local_devices()
     name = f"{len(devices)} x {devices[0].device_kind}"
     if len(devices) == 1 and devices[0].platform == "cpu":
-        devices = devices * (at_once or min(os.cpu_count() or 1, _CPU_LANES))
+        devices = devices * WORKERS
     free: SimpleQueue[Any] = SimpleQueue()
     for device in devices:
         free.put(device)
@@ -76,6 +90,8 @@ def on_devices(at_once: int | None = None) -> Iterator[Workers]:
 
 
 def _local_budget() -> int:
+    import jax
+
     return device_budget(jax.local_devices()[0])
 
 

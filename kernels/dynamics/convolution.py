@@ -1,40 +1,66 @@
 """Exact recursive convolution of piecewise linear power, linear in the number of steps."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from __future__ import annotations
 
-from kernels.dynamics import rise_map as port_model
+from jaxtyping import Float
+
 from kernels.dynamics.port_model import PortModel
-from kernels.dynamics.rise_map import Calibration
+from kernels.dynamics.rise_map import RiseMap, from_states
+from kernels.numerics import loops
+from kernels.numerics.backend import (
+    Array,
+    kernel,
+    namespace,
+)
+
+_SERIES = 1e-3  # steps shorter than this many time constants would cancel in the closed form
+
+States = Float[Array, "pole port"]  # W, the power through each pole's low-pass filter
+StepWeights = tuple[Float[Array, "*step pole"], Float[Array, "*step pole"]]
 
 
-def step_weights(tau: Array, dt: Array) -> tuple[Array, Array]:
-    """Return (decay, ramp) with x1 = p0 + decay (x0 - p0) + ramp (p1 - p0), for any dt >= 0."""
-    x = dt / tau
-    decay, small = jnp.exp(-x), x < 1e-3
-    ramp = jnp.where(
-        small, x * (1 / 2 - x * (1 / 6 - x / 24)), 1 - (1 - decay) / jnp.where(small, 1.0, x)
+def step_weights(tau: Float[Array, "*#step pole"], dt: Float[Array, ...]) -> StepWeights:
+    """Solve tau x' + x = p over a step in which p runs straight from p0 to p1, for any dt >= 0.
+
+    x1 = p0 + decay (x0 - p0) + ramp (p1 - p0)
+    decay = exp(-dt/tau),   ramp = 1 - (1 - decay) tau/dt
+    """
+    xp, x = namespace(tau, dt), dt / tau
+    decay, small = xp.exp(-x), x < _SERIES
+    series = x * (1 / 2 - x * (1 / 6 - x / 24))
+    return decay, xp.where(small, series, 1 - (1 - decay) / xp.where(small, 1.0, x))
+
+
+def advance(
+    states: States,
+    weights: StepWeights,
+    before: Float[Array, " port"],
+    after: Float[Array, " port"],
+) -> States:
+    """Take the filtered powers through one step."""
+    decay, ramp = weights
+    return (
+        before[None]
+        + decay[:, None] * (states - before[None])
+        + ramp[:, None] * (after - before)[None]
     )
-    return decay, ramp
 
 
-def advance(states: Array, weights: tuple[Array, Array], before: Array, after: Array) -> Array:
-    """Take the filtered powers (pole, port) through one step."""
-    decay, ramp = (weight[:, None] for weight in weights)
-    return before[None] + decay * (states - before[None]) + ramp * (after - before)[None]
-
-
-@jax.jit
+@kernel()
 def convolve(
-    spectrum: PortModel, calibration: Calibration | None, states: Array, dt: Array, power: Array
-) -> tuple[Array, Array, Array]:
-    """Take steps (n,) through powers (n + 1, port). Return states, rises and overruns."""
+    model: PortModel,
+    rise_map: RiseMap | None,
+    states: States,
+    dt: Float[Array, " step"],
+    power: Float[Array, "step+1 port"],
+) -> tuple[States, Float[Array, "step port"], Float[Array, " region"]]:
+    """Take steps in s through powers in W. Return the last states, the rises and the overruns."""
 
-    def step(states: Array, row: tuple[tuple[Array, Array], Array, Array]) -> tuple[Array, Array]:
-        states = advance(states, *row)
+    def step(states: States, row: tuple[Float[Array, " _"], ...]) -> tuple[States, States]:
+        decay, ramp, before, after = row
+        states = advance(states, (decay, ramp), before, after)
         return states, states
 
-    weights = step_weights(spectrum.tau[None], dt[:, None])
-    states, history = jax.lax.scan(step, states, (weights, power[:-1], power[1:]))
-    return states, *port_model.from_states(spectrum, calibration, history)
+    weights = step_weights(model.poles.tau[None], dt[:, None])
+    states, history = loops.scan(step, states, (*weights, power[:-1], power[1:]))
+    return states, *from_states(model, rise_map, history)

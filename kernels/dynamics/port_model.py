@@ -1,73 +1,89 @@
-"""The impedance on a fixed ladder of poles, and where in the stack its resistance lies.
-
-    Z(s) = sum_n R_n / (1 + s tau_n)
+"""The impedance on a fixed grid of poles, and where in the stack its resistance lies.
 
 The residues are a linear map of the kernel's samples, so they batch and differentiate like
 everything else. They are not semidefinite; networks for export are fitted elsewhere.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpy.typing import NDArray
+from jaxtyping import Complex, Float, Int
 
-from kernels.design import Levels, Plan, Scales, Stack
-from kernels.dynamics import step_response as relaxation
-from kernels.stack import gaussian_sum as gaussians
+from kernels.design import Levels, Stack
+from kernels.dynamics import step_response
+from kernels.dynamics.poles import PoleResidue, at_laplace
+from kernels.numerics import loops
+from kernels.numerics.backend import (
+    Array,
+    namespace,
+)
+from kernels.numerics.ridge import pseudo_inverse
+from kernels.plan import Plan, Scales
+from kernels.stack import gaussian_sum
 from kernels.stack.weights import transfer
 
-POLE_STEP = 0.65  # in ln(tau)
-GROUP = 3  # the number of poles is a multiple of this
-_RIDGE = 1e-6
-
-Reals = NDArray[np.float64]
+POLE_STEP = 0.65  # in ln(tau): a relaxation between two poles is then matched to about 1e-5
+GROUP = 3  # poles that share one temperature in `rise_map`; their count is a multiple of this
+_RIDGE = 1e-6  # keeps the residues from growing large with alternating signs
+_SLOWEST_POLE = 4.0  # over the slowest time constant, so that this has poles on both sides
+_COMPLEX_STEP = 1e-20  # small enough that its square vanishes beside 1
 
 
 class PortModel(NamedTuple):
-    """Poles and resistance shares. As weights, the matrices are (level, level, n, gaussian)."""
+    """Poles from slow to fast, and R_TH split among the links of a chain from sink to source.
 
-    tau: Array  # (pole,) s, from slow to fast
-    residues: Array  # (pole, port, port) K/W
-    shares: Array | None  # (2 layer + 1, port, port) K/W; None if k is constant
-    order: Array  # (layer,) from the main heat sink inwards
+    The links are a cooled face, and then each layer and the contact after it. As weights, each
+    array of matrices has the shape (heated, heated, n, gaussian).
+    """
+
+    poles: PoleResidue
+    shares: Float[Array, "link port column"] | None  # K/W; None if k is constant
+    order: Int[Array, " region"]  # from the main heat sink inwards
 
 
-def on_ladder(highest: float, taus: Reals) -> tuple[Reals, Reals]:
-    """Return the poles, and their residues (pole, tau) for unit relaxations.
+def on_pole_grid(
+    highest: float, taus: Float[np.ndarray, " tau"]
+) -> tuple[Float[np.ndarray, " pole"], Float[np.ndarray, "pole tau"]]:
+    """Return the poles, and their residues for unit relaxations, by least squares in frequency.
 
     Times are in units of the slowest time constant. The match holds up to the rate `highest`/3.
     """
-    count = GROUP * int(np.ceil(np.log(4 * highest) / POLE_STEP / GROUP))
-    poles = 4 * np.exp(-POLE_STEP * np.arange(count))
+    count = GROUP * int(np.ceil(np.log(_SLOWEST_POLE * highest) / POLE_STEP / GROUP))
+    grid = _SLOWEST_POLE * np.exp(-POLE_STEP * np.arange(count))
     omega = np.exp(np.arange(np.log(1e-3), np.log(highest / 3), POLE_STEP / 3))
 
-    def responses(tau: Reals) -> Reals:
-        response = 1 / (1 + 1j * np.outer(omega, tau))
+    def responses(tau: Float[np.ndarray, " n"]) -> Float[np.ndarray, "2*omega n"]:
+        response = at_laplace(tau, 1j * omega)
         return np.vstack([response.real, response.imag])
 
-    u, singular, vt = np.linalg.svd(responses(poles), full_matrices=False)
-    residues = vt.T * singular / (singular**2 + (_RIDGE * singular[0]) ** 2) @ u.T @ responses(taus)
+    project, expand = pseudo_inverse(responses(grid), _RIDGE)
+    residues = ((responses(taus).T @ project) @ expand).T
     residues[-1] += 1 - residues.sum(0)  # keeps the steady state exact
-    return poles, residues
+    return grid, residues
 
 
 @lru_cache(maxsize=32)
-def _tables(step: float, rates: int) -> tuple[Reals, Reals]:
-    return on_ladder(*relaxation.reach(step, rates))
+def _tables(
+    step: float, rates: int
+) -> tuple[Float[np.ndarray, " pole"], Float[np.ndarray, "pole tau"]]:
+    return on_pole_grid(*step_response.reach(step, rates))
 
 
-def _resistance_shares(plan: Plan, scales: Scales, stack: Stack, levels: Levels) -> Array:
+def _resistance_shares(
+    plan: Plan, scales: Scales, stack: Stack, levels: Levels
+) -> Float[Array, "heated heated link k"]:
     """Split G at s = 0 into: the top's cooling, then each layer and the contact below it.
 
-    G is homogeneous in the resistances, so its logarithmic derivatives by them sum to itself.
+    G is homogeneous in the resistances r, so G = sum r dG/dr. Each derivative is read off the
+    imaginary part after a tiny imaginary step, which cancels no digits.
     """
+    xp = namespace(stack)
 
-    def scaled(factor: Array) -> Array:
+    def scaled(factor: Complex[Array, " link"]) -> Float[Array, "heated heated k"]:
         changed = stack._replace(
             k_lateral=stack.k_lateral / factor[1::2],
             k_vertical=stack.k_vertical / factor[1::2],
@@ -75,28 +91,35 @@ def _resistance_shares(plan: Plan, scales: Scales, stack: Stack, levels: Levels)
             h_top=stack.h_top / factor[0],
             r_bottom=stack.r_bottom * factor[-1],
         )
-        return transfer(plan, scales, changed, levels, jnp.zeros(1))[0]
+        return transfer(plan, scales, changed, levels, np.zeros(1))[0].imag / _COMPLEX_STEP
 
-    return jnp.moveaxis(jax.jacfwd(scaled)(jnp.ones(2 * len(stack.thickness) + 1)), -1, 2)
+    factors = 1 + 1j * _COMPLEX_STEP * xp.eye(2 * len(stack.thickness) + 1)
+    return xp.moveaxis(loops.map_rows(scaled, factors), 0, 2)
 
 
-def spectrum_weights(
-    plan: Plan, scales: Scales, stack: Stack, levels: Levels, samples: Array
+def port_model_weights(
+    plan: Plan,
+    scales: Scales,
+    stack: Stack,
+    levels: Levels,
+    samples: Complex[Array, "omega heated heated k"],
 ) -> PortModel:
-    """Return the stack's side, from G (omega, level, level, k) at the relaxation frequencies."""
-    poles, closed_form = _tables(plan.resolution.step, plan.rates)
-    residues = jnp.moveaxis(relaxation.read_out(plan, closed_form, samples), 0, 2)
+    """Return the model as weights, from G at `step_response.angular_frequencies`."""
+    xp, (grid, closed_form) = namespace(samples), _tables(plan.resolution.step, plan.rates)
+    residues = xp.moveaxis(step_response.read_out(plan, closed_form, samples), 0, 2)
     below = stack.r_bottom + (stack.contact + stack.thickness / stack.k_vertical).sum()
     downwards = stack.h_top * below < 1
-    layers, shares = jnp.arange(len(stack.thickness)), None
+    layers, shares = np.arange(len(stack.thickness)), None
     if plan.nonlinear:
-        shares = gaussians.fit(plan, _resistance_shares(plan, scales, stack, levels))
-        shares = jnp.where(downwards, shares[:, :, ::-1], shares)
-    order = jnp.where(downwards, layers[::-1], layers)
-    return PortModel(scales.time * poles, gaussians.fit(plan, residues), shares, order)
+        shares = gaussian_sum.fit(plan, _resistance_shares(plan, scales, stack, levels))
+        shares = xp.where(downwards, shares[:, :, ::-1], shares)
+    poles = PoleResidue(scales.time * grid, gaussian_sum.fit(plan, residues))
+    return PortModel(poles, shares, xp.where(downwards, layers[::-1], layers))
 
 
-def each_matrix(spectrum: PortModel, change: Callable[[Array], Array]) -> PortModel:
+def each_matrix(
+    model: PortModel, change: Callable[[Float[Array, ...]], Float[Array, "n port column"]]
+) -> PortModel:
     """Apply a function to the residues and to the shares."""
-    shares = None if spectrum.shares is None else change(spectrum.shares)
-    return spectrum._replace(residues=change(spectrum.residues), shares=shares)
+    poles = model.poles._replace(residues=change(model.poles.residues))
+    return PortModel(poles, None if model.shares is None else change(model.shares), model.order)

@@ -1,48 +1,61 @@
 """How fast a port responds: its 10-90% rise time and its 3 dB cutoff frequency."""
 
+from __future__ import annotations
+
 from math import log
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
-from kernels.design import Plan
-from kernels.dynamics import step_response as relaxation
+from kernels.dynamics import step_response
+from kernels.numerics.backend import (
+    Array,
+    Scalar,
+    namespace,
+    take_last,
+)
 
-_SETTLED = 8.0  # last time over the slowest time constant
-_STENCIL = 6
+_SETTLED = 8.0  # last time over the slowest time constant; 90% is passed by 2.3
+_STENCIL = 6  # samples of a quintic, which finds a crossing to 0.1% at the coarsest step
+_TO_POWERS = np.linalg.inv(np.vander(np.arange(_STENCIL)))
 
 
-def times(plan: Plan, slowest: Array) -> Array:
-    """Return the log-spaced times at which `figures` wants the step response, increasing."""
-    step = plan.resolution.step
-    count = plan.rates + int(log(_SETTLED * relaxation.LOWEST / relaxation.MARGIN) / step)
-    return _SETTLED * slowest * jnp.exp(-step * jnp.arange(count)[::-1])
+def sample_times(step: float, rates: int, slowest: Scalar) -> Float[Array, " time"]:
+    """Return the rising, log-spaced times at which `rise_time_and_cutoff` wants the step."""
+    count = rates + int(log(_SETTLED * step_response.LOWEST / step_response.MARGIN) / step)
+    return _SETTLED * slowest * np.exp(-step * np.arange(count)[::-1])
 
 
-def _crossing(curve: Array, level: float) -> Array:
-    """Return the fractional index at which a rising curve reaches a level."""
-    cell = jnp.clip((curve < level).sum() - 1, 0, len(curve) - 2)
-    start = jnp.clip(cell - _STENCIL // 2 + 1, 0, len(curve) - _STENCIL)
-    to_powers = np.linalg.inv(np.vander(np.arange(_STENCIL)))
-    quintic = (to_powers * curve[start + jnp.arange(_STENCIL)][None, :]).sum(1)
-    t = cell - start + (level - curve[cell]) / (curve[cell + 1] - curve[cell])
+def _crossing(curves: Float[Array, "curve sample"], level: float) -> Float[Array, " curve"]:
+    """Return the fractional index at which rising curves reach a level."""
+    xp, count = namespace(curves), curves.shape[-1]
+    cell = xp.clip((curves < level).sum(-1, keepdims=True) - 1, 0, count - 2)
+    start = xp.clip(cell - _STENCIL // 2 + 1, 0, count - _STENCIL)
+    near = take_last(curves, start + np.arange(_STENCIL)[None])
+    quintic = (_TO_POWERS[:, None, :] * near[None]).sum(-1)
+    before, after = take_last(near, cell - start + np.arange(2)[None]).T
+    t = (cell - start)[:, 0] + (level - before) / (after - before)
     for _ in range(2):
-        value, slope = quintic[0], jnp.zeros(())
+        value, slope = quintic[0], xp.zeros(())
         for coefficient in quintic[1:]:
             value, slope = value * t + coefficient, slope * t + value
         t = t - (value - level) / slope
-    return start + t
+    return start[:, 0] + t
 
 
-def figures(plan: Plan, slowest: Array, curves: Array) -> tuple[Array, Array]:
-    """Return the rise time (s) and the cutoff (Hz) of one impedance.
+def rise_time_and_cutoff(
+    step: float, rates: int, slowest: Scalar, curves: Float[Array, "*batch sample"]
+) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """Return t(90%) - t(10%) in s, and the frequency in Hz at which |Z|^2 has halved.
 
-    `curves` holds its step response at `times`, then its real and its imaginary part at
-    `relaxation.angular_frequencies`.
+    `curves` holds an impedance's step response at `sample_times`, then its real and its imaginary
+    part at `step_response.angular_frequencies`.
     """
-    step, t = plan.resolution.step, times(plan, slowest)
-    response, real, imag = jnp.split(curves / curves[len(t)], [len(t), len(t) + plan.rates + 1])
-    early, late = (t[0] * jnp.exp(step * _crossing(response, level)) for level in (0.1, 0.9))
-    index = _crossing(1 - real[1:] ** 2 - imag[1:] ** 2, 0.5)
-    return late - early, relaxation.LOWEST / slowest * jnp.exp(step * index) / (2 * jnp.pi)
+    xp, t, batch = namespace(curves), sample_times(step, rates, slowest), curves.shape[:-1]
+    curves = curves.reshape(-1, curves.shape[-1])
+    steady = curves[:, len(t), None]
+    response, real, imag = xp.split(curves / steady, [len(t), len(t) + rates + 1], 1)
+    early, late = (t[0] * xp.exp(step * _crossing(response, level)) for level in (0.1, 0.9))
+    index = _crossing(1 - real[:, 1:] ** 2 - imag[:, 1:] ** 2, 0.5)
+    cutoff = step_response.LOWEST / slowest * xp.exp(step * index) / (2 * np.pi)
+    return (late - early).reshape(batch), cutoff.reshape(batch)

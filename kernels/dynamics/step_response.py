@@ -1,26 +1,46 @@
 """Responses in time from samples on the frequency axis.
 
 Every response of a heat conductor is a sum of relaxations c/(1 + s tau) with real tau. So any
-quantity known in closed form for one relaxation, such as the step response 1 - exp(-t/tau), is a
-linear map of the samples at s = 0 and s = j omega_n. Least squares over all tau finds that map,
-and one set of samples then serves every time, every pulse train and the cutoff frequency.
+quantity f(tau) known in closed form for one relaxation, such as the step response, is a linear map
+of the samples at s = 0 and s = j omega_n:
+
+    f(tau) ~ sum_n a_n Re(1/(1 + j omega_n tau)) + b_n Im(1/(1 + j omega_n tau))
+
+Least squares over all tau finds a and b, and one set of samples then serves every time, every pulse
+train and the cutoff frequency.
 """
+
+from __future__ import annotations
 
 from functools import lru_cache
 from math import ceil, log
-from typing import Any
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
-from numpy.typing import NDArray
+from jaxtyping import Complex, Float
 
-from kernels.design import Plan
+from kernels.dynamics import poles
+from kernels.numerics.backend import (
+    Array,
+    Scalar,
+    namespace,
+)
+from kernels.numerics.ridge import pseudo_inverse
+from kernels.plan import Plan
 
-LOWEST = 0.3  # first omega times the slowest time constant
-MARGIN = 100.0  # last omega times the shortest time
-_RIDGE = 1e-13
+LOWEST = 0.3  # first omega times the slowest time constant: below its corner
+MARGIN = 100.0  # last omega times the shortest time, by when faster relaxations have settled
+_RIDGE = 1e-13  # just above rounding, since the samples are exact
+_TAUS_PER_STEP = 4  # twice the unknowns, which are two for each frequency
+_PAST_THE_BAND = 6.0  # in ln(tau), and then one relaxation that is as good as instant
+_INSTANT = 1e-8  # its time constant times the last omega
+
+
+class _Tables(NamedTuple):
+    omega: Float[np.ndarray, " omega"]  # in units of the slowest time constant, as is tau
+    tau: Float[np.ndarray, " tau"]
+    project: Float[np.ndarray, "tau 2*omega"]
+    expand: Float[np.ndarray, "2*omega 2*omega"]
 
 
 def rates_needed(step: float, shortest: float, slowest: float) -> int:
@@ -29,66 +49,69 @@ def rates_needed(step: float, shortest: float, slowest: float) -> int:
 
 
 @lru_cache(maxsize=32)
-def _tables(step: float, count: int) -> tuple[NDArray[np.float64], ...]:
+def _tables(step: float, count: int) -> _Tables:
     omega = np.append(0, LOWEST * np.exp(step * np.arange(count)))
-    tau = np.append(np.exp(-np.arange(0, log(omega[-1]) + 6, step / 4)), 1e-8 / omega[-1])
-    response = 1 / (1 + 1j * np.outer(tau, omega))
-    u, singular, vt = np.linalg.svd(np.hstack([response.real, response.imag]), full_matrices=False)
-    return omega, tau, u * singular / (singular**2 + (_RIDGE * singular[0]) ** 2), vt
+    tau = np.exp(-np.arange(0, log(omega[-1]) + _PAST_THE_BAND, step / _TAUS_PER_STEP))
+    tau = np.append(tau, _INSTANT / omega[-1])
+    response = poles.at_laplace(tau, 1j * omega).T
+    return _Tables(omega, tau, *pseudo_inverse(np.hstack([response.real, response.imag]), _RIDGE))
 
 
-def reach(step: float, count: int) -> tuple[float, NDArray[np.float64]]:
+def reach(step: float, count: int) -> tuple[float, Float[np.ndarray, " tau"]]:
     """Return the highest omega and the `time_constants`, in units of the slowest time constant."""
-    omega, tau, *_ = _tables(step, count)
-    return float(omega[-1]), tau
+    tables = _tables(step, count)
+    return float(tables.omega[-1]), tables.tau
 
 
-def angular_frequencies(plan: Plan, slowest: Array) -> Array:
+def angular_frequencies(plan: Plan, slowest: Scalar) -> Float[Array, " omega"]:
     """Return where to sample, rad/s: 0, then `plan.rates` log-spaced values."""
-    return jnp.asarray(_tables(plan.resolution.step, plan.rates)[0]) / slowest
+    return _tables(plan.resolution.step, plan.rates).omega / slowest
 
 
-def time_constants(plan: Plan, slowest: Array) -> Array:
+def time_constants(plan: Plan, slowest: Scalar) -> Float[Array, " tau"]:
     """Return the relaxations on which `read_out` wants a quantity tabulated, s."""
-    return jnp.asarray(_tables(plan.resolution.step, plan.rates)[1]) * slowest
+    return _tables(plan.resolution.step, plan.rates).tau * slowest
 
 
-def read_out(plan: Plan, closed_form: ArrayLike, samples: Array) -> Array:
-    """Map complex samples (omega, ...) to real quantities (n, ...).
+def read_out(
+    plan: Plan, closed_form: Float[Array, "n tau"], samples: Complex[Array, "omega ..."]
+) -> Float[Array, "n ..."]:
+    """Map samples to the quantities that `closed_form` holds for unit relaxations."""
+    xp, tables = namespace(closed_form, samples), _tables(plan.resolution.step, plan.rates)
+    parts = xp.concatenate([samples.real, samples.imag])
+    return xp.tensordot((closed_form @ tables.project) @ tables.expand, parts, 1)
 
-    `closed_form` (n, tau) holds each quantity for a unit relaxation at `time_constants`.
-    """
-    _, _, project, expand = _tables(plan.resolution.step, plan.rates)
-    parts = jnp.concatenate([samples.real, samples.imag])
-    return jnp.tensordot((closed_form @ project) @ expand, parts, 1)
 
-
-def step_response(plan: Plan, slowest: Array, times: Array, samples: Array) -> Array:
-    """Map complex samples (omega, ...) to the response (time, ...) to a unit step."""
-    tau = time_constants(plan, slowest)
-    return read_out(plan, -jnp.expm1(-times[:, None] / tau[None, :]), samples)
+def at_times(
+    plan: Plan,
+    slowest: Scalar,
+    times: Float[Array, " time"],
+    samples: Complex[Array, "omega ..."],
+) -> Float[Array, "time ..."]:
+    """Map samples to the response to a unit step."""
+    return read_out(plan, poles.after_step(time_constants(plan, slowest), times), samples)
 
 
 def map_error(plan: Plan) -> float:
-    """Return the worst error of `step_response` on a unit relaxation, over the served times."""
+    """Return the worst error of `at_times` on a unit relaxation, over the served times."""
     return _map_error(plan.resolution.step, plan.rates)
 
 
 @lru_cache(maxsize=32)
 def _map_error(step: float, count: int) -> float:
-    tau = _tables(step, count)[1]
-    times = np.geomspace(MARGIN / _tables(step, count)[0][-1], 30, 4 * count)
-    omega, matrix = step_map(step, count, times)
-    mapped = (matrix @ (1 / (1 + 1j * np.outer(omega, tau)))).real
-    exact = -np.expm1(-np.outer(times, 1 / tau))
-    return float(np.abs(mapped - exact).max())
+    omega, tau, *_ = _tables(step, count)
+    times = np.geomspace(MARGIN / omega[-1], 30, 4 * count)
+    mapped = (step_map(step, count, times)[1] @ poles.at_laplace(tau, 1j * omega)).real
+    return float(np.abs(mapped - poles.after_step(tau, times)).max())
 
 
-def step_map(step: float, count: int, times: NDArray[np.float64]) -> tuple[NDArray[Any], ...]:
-    """Return omega, and the complex matrix M with step response Re(M Z(j omega)), in NumPy.
+def step_map(
+    step: float, count: int, times: Float[np.ndarray, " time"]
+) -> tuple[Float[np.ndarray, " omega"], Complex[np.ndarray, "time omega"]]:
+    """Return omega, and the matrix M with which the step response is Re(M Z(j omega)).
 
     Times are in units of the slowest time constant, and omega in its inverse.
     """
     omega, tau, project, expand = _tables(step, count)
-    real, imag = np.split(-np.expm1(-np.outer(times, 1 / tau)) @ project @ expand, 2, axis=1)
+    real, imag = np.split(poles.after_step(tau, times) @ project @ expand, 2, axis=1)
     return omega, real - 1j * imag

@@ -1,145 +1,178 @@
-"""The pipeline's stages for what changes in time at the design's power: steps and pulses."""
+"""What changes in time at the design's own power, with k(T): the step, and settled pulses."""
+
+from __future__ import annotations
 
 from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jaxtyping import Float
 
-from kernels.design import ConductivityLaws, Levels, Plan, Pulse, Scales, Stack
-from kernels.dynamics import port_model as spectrum
-from kernels.dynamics import pulses
-from kernels.dynamics import rise_map as port_model
-from kernels.dynamics import step_response as relaxation
+from kernels.design import ConductivityLaws, Levels, Pulse, Stack
+from kernels.dynamics import poles, port_model, pulses, rise_map, step_response
 from kernels.dynamics.port_model import PortModel
-from kernels.lateral.factors import LayoutSide
-from kernels.stack import gaussian_sum as gaussians
-from kernels.stack.weights import SteadySide, sample_depths, transfer_with_depths
+from kernels.dynamics.rise_map import RiseMap
+from kernels.lateral.factors import LateralFactors
+from kernels.numerics.backend import (
+    Array,
+    kernel,
+    namespace,
+    stop_gradient,
+)
+from kernels.plan import Plan, Scales
+from kernels.stack import gaussian_sum
+from kernels.stack.weights import (
+    SteadyWeights,
+    sample_depths,
+    transfer,
+    transfer_with_depths,
+)
 from kernels.steady import impedance, temperature
+from kernels.steady.temperature import SteadyState
+
+_COLD = 1e-6  # of the hottest port's rise; ratios of smaller rises are only noise
 
 
-class TransientSide(NamedTuple):
+class TransientWeights(NamedTuple):
     """The stack's share of the work."""
 
-    spectrum: PortModel  # as weights
-    pulsed: Array | None  # (depth, heated level, gaussian) at the end of a settled pulse
+    model: PortModel  # as weights
+    pulsed: Float[Array, "depth heated gaussian"] | None  # at the end of a settled pulse
 
 
 class Transient(NamedTuple):
     """The responses of one design."""
 
-    step: Array  # (time, port) K after switching on, with k(T)
+    step: Float[Array, "*batch time port"]  # K after switching on, with k(T)
     pulsed: pulses.Pulsed | None
 
 
-class Hot(NamedTuple):
+class PulsePeaks(NamedTuple):
     """What pulses need to know of the field.
 
-    With k(T), the port model is calibrated on a steady state that is as hot as the pulses get,
-    since the full power may have none.
+    With k(T), the rise map is matched to a steady state that is as hot as the pulses get, since
+    the full power may have none.
     """
 
-    pulsed: Array  # (port,) K, the linear peaks at the end of a settled pulse
-    steady: Array  # (port,) K, the linear peaks at the full power
-    level: Array  # (1,) the share of the full power in that steady state
-    alike: temperature.SteadyState | None  # None if k is constant
+    pulsed: Float[Array, " port"]  # K, the linear peaks at the end of a settled pulse
+    steady: Float[Array, " port"]  # K, the linear peaks at the full power
+    level: Float[Array, " 1"]  # the share of the full power in that steady state
+    equivalent: SteadyState | None  # that state; None if k is constant
 
 
-def transient_side(
+def transient_weights(
     plan: Plan, scales: Scales, stack: Stack, levels: Levels, pulse: Pulse | None
-) -> TransientSide:
+) -> TransientWeights:
     """Fit the poles' weights, and those of the pulsed field inside the sources."""
-    s = 1j * relaxation.angular_frequencies(plan, scales.time)
-    depths = jnp.zeros(0) if pulse is None else sample_depths(plan, stack, levels)[0].ravel()
-    means, at_depths = transfer_with_depths(plan, scales, stack, levels, s, depths)
-    pulsed = None
-    if pulse is not None:
-        closed_form = pulses.end_of_pulse(pulse, relaxation.time_constants(plan, scales.time))
-        pulsed = gaussians.fit(plan, relaxation.read_out(plan, closed_form[None], at_depths)[0])
-    return TransientSide(spectrum.spectrum_weights(plan, scales, stack, levels, means), pulsed)
+    s, pulsed = 1j * step_response.angular_frequencies(plan, scales.time), None
+    if pulse is None:
+        means = transfer(plan, scales, stack, levels, s)
+    else:
+        depths = sample_depths(plan, stack, levels)[0].ravel()
+        means, at_depths = transfer_with_depths(plan, scales, stack, levels, s, depths)
+        closed_form = poles.end_of_pulse(pulse, step_response.time_constants(plan, scales.time))
+        pulsed = gaussian_sum.fit(
+            plan, step_response.read_out(plan, closed_form[None], at_depths)[0]
+        )
+    return TransientWeights(
+        port_model.port_model_weights(plan, scales, stack, levels, means), pulsed
+    )
 
 
-def _safe_ratio(upper: Array, lower: Array) -> Array:
-    warm = lower > 1e-6 * lower.max()
-    return jnp.where(warm, upper / jnp.where(warm, lower, 1.0), 1.0)
+def _safe_ratio(upper: Float[Array, "*n"], lower: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    xp, warm = namespace(upper, lower), lower > _COLD * lower.max()
+    return xp.where(warm, upper / xp.where(warm, lower, 1.0), 1.0)
 
 
-def from_poles(
-    poles: PortModel,
+def _rises(
+    amplitudes: Float[Array, "pole port"], mapping: RiseMap | None, response: Float[Array, "n pole"]
+) -> tuple[Float[Array, "n port"], Float[Array, " #region"]]:
+    """Return rises and overruns, when all ports share one response."""
+    if mapping is None:
+        return response @ amplitudes, np.zeros(1)
+    shared = response[:, :, None]
+    parts = (amplitudes[None] * x for x in (shared, rise_map.lagging(shared)))
+    return rise_map.from_amplitudes(mapping, *parts)
+
+
+@kernel()
+def from_port_model(
+    model: PortModel,
     laws: ConductivityLaws,
     pulse: Pulse | None,
-    steady: temperature.SteadyState,
-    times: Array,
-    hot: Hot | None,
+    steady: SteadyState,
+    times: Float[Array, " time"],
+    peaks: PulsePeaks | None,
 ) -> Transient:
-    """Find the responses. `steady` is the solution at the full power; `hot` is for pulses.
+    """Find the responses. `steady` is the solution at the full power.
 
-    The matrices of `poles` have one column, which is their product with that power.
+    The matrices of `model` have one column, which is their product with that power.
     """
-    power, ones = jnp.ones(1), jnp.ones(len(steady.peak))
+    xp, (tau, residues) = namespace(model, steady), model.poles
+    amplitudes, ones = residues[..., 0], np.ones(len(steady.peak))
 
-    def calibrated(power: Array, exact: Array, gain: Array) -> port_model.Calibration | None:
-        if poles.shares is None:
+    def matched(
+        level: Float[Array, " 1"], exact: Float[Array, " box"], gain: Float[Array, " port"]
+    ) -> RiseMap | None:
+        if model.shares is None:
             return None
-        return port_model.calibrate(poles, laws, power, exact[: len(ones)], gain)
+        return rise_map.match(model, laws, level, exact[: len(ones)], gain)
 
-    switched = -jnp.expm1(-times[:, None] / poles.tau[None])
-    step = pulses.rises(poles, calibrated(power, steady.mean, ones), power, switched)[0]
-    if pulse is None or hot is None:
+    step = _rises(amplitudes, matched(np.ones(1), steady.mean, ones), poles.after_step(tau, times))[
+        0
+    ]
+    if pulse is None or peaks is None:
         return Transient(step, None)
 
-    instants, response = pulses.one_period(pulse, poles.tau)
-    linear, continuous = pulses.rises(poles, None, power, response)[0], poles.residues.sum((0, 2))
-    mean, peak, alike = pulse.duty * continuous, hot.pulsed, hot.alike
-    if alike is None:
-        rise, fine = pulses.highest(linear), jnp.array(True)
+    instants, response = pulses.one_period(pulse, tau)
+    linear, continuous = response @ amplitudes, amplitudes.sum(0)
+    mean, equivalent = pulse.duty * continuous, peaks.equivalent
+    if equivalent is None:
+        rise = pulses.highest(linear)
+        peak, fine = xp.maximum(peaks.pulsed, rise), xp.array(True)
         return Transient(
-            step,
-            pulses.Pulsed(
-                rise, mean, jnp.maximum(peak, rise), instants, linear, 0 * laws.limit, fine
-            ),
+            step, pulses.Pulsed(rise, mean, peak, instants, linear, 0 * laws.limit, fine)
         )
 
-    curves, overrun = pulses.rises(poles, calibrated(hot.level, alike.mean, ones), power, response)
+    curves, overrun = _rises(amplitudes, matched(peaks.level, equivalent.mean, ones), response)
     added = curves - linear
-    mean = mean + jnp.diff(instants) @ (added[1:] + added[:-1]) / (2 * pulse.period)
+    mean = mean + xp.diff(instants) @ (added[1:] + added[:-1]) / (2 * pulse.period)
 
-    pointed = calibrated(hot.level, alike.peak, _safe_ratio(hot.steady, continuous))
-    gain = _safe_ratio(peak, pulses.at_end_of_pulse(linear)[0])
-    scaled = poles._replace(residues=poles.residues * gain[None, :, None])
-    peak, hot_overrun = pulses.rises(scaled, pointed, power, pulses.at_end_of_pulse(response))
-    rise = pulses.highest(curves)
-    overrun = jax.lax.stop_gradient(jnp.maximum(overrun, hot_overrun))
-    usable = alike.converged & (laws.ambient + alike.peak.max() < 2 * laws.limit.max())
-    return Transient(
-        step,
-        pulses.Pulsed(rise, mean, jnp.maximum(peak[0], rise), instants, curves, overrun, usable),
+    pointed = matched(peaks.level, equivalent.peak, _safe_ratio(peaks.steady, continuous))
+    gain = _safe_ratio(peaks.pulsed, pulses.at_end_of_pulse(linear)[0])
+    hottest, hot_overrun = _rises(
+        amplitudes * gain[None], pointed, pulses.at_end_of_pulse(response)
     )
+    rise = pulses.highest(curves)
+    overrun = stop_gradient(xp.maximum(overrun, hot_overrun))
+    usable = equivalent.converged & (laws.ambient + equivalent.peak.max() < 2 * laws.limit.max())
+    peak = xp.maximum(hottest[0], rise)
+    return Transient(step, pulses.Pulsed(rise, mean, peak, instants, curves, overrun, usable))
 
 
 def respond(
     plan: Plan,
     scales: Scales,
-    sides: tuple[TransientSide, SteadySide, LayoutSide, LayoutSide],
+    factors: tuple[TransientWeights, SteadyWeights, LateralFactors, LateralFactors],
     laws: ConductivityLaws,
-    drive: tuple[Array, Pulse | None],
-    steady: temperature.SteadyState,
-    times: Array,
+    drive: tuple[Float[Array, " port"], Pulse | None],
+    steady: SteadyState,
+    times: Float[Array, " time"],
 ) -> Transient:
-    """Combine the sides of a flat stack. `steady` is the solution at the full power."""
-    (side, z, x, y), (power, pulse) = sides, drive
+    """Find the responses of a flat stack. `steady` is the solution at the full power."""
+    (weights, z, x, y), (power, pulse), peaks = factors, drive, None
     at_power = partial(impedance.applied, plan, fx=x.pairs, fy=y.pairs, power=power)
-    poles, hot = spectrum.each_matrix(side.spectrum, lambda own: at_power(own)[..., None]), None
+    model = port_model.each_matrix(weights.model, lambda own: at_power(own)[..., None])
 
-    def hottest_points(weights: Array) -> Array:
-        return temperature.peaks(plan, temperature.sample_boxes(plan, weights, x, y, power))
+    def hottest_points(own: Float[Array, "depth heated gaussian"]) -> Float[Array, " port"]:
+        return temperature.port_peaks(plan, temperature.sample_boxes(plan, own, x, y, power))
 
-    if pulse is not None and side.pulsed is not None:
-        linear = pulses.one_period(pulse, poles.tau)[1] @ poles.residues[..., 0]
+    if pulse is not None and weights.pulsed is not None:
+        linear = model.poles.combine(pulses.one_period(pulse, model.poles.tau)[1])
         level = _safe_ratio(linear.max(), (steady.r_th @ power).max())[None]
-        alike = None
+        equivalent = None
         if plan.nonlinear:
-            alike = temperature.steady_state(plan, scales, laws, z, x, y, level * power)
-        hot = Hot(hottest_points(side.pulsed), hottest_points(z.at_depths), level, alike)
-    return from_poles(poles, laws, pulse, steady, times, hot)
+            equivalent = temperature.steady_state(plan, scales, laws, z, x, y, level * power)
+        linear_peaks = hottest_points(weights.pulsed), hottest_points(z.at_depths)
+        peaks = PulsePeaks(*linear_peaks, level, equivalent)
+    return from_port_model(model, laws, pulse, steady, times, peaks)

@@ -4,27 +4,41 @@ Each takes the segments' temperatures (finger, segment) in K and a mapping of SI
 keys of the study's [device] table. Temperature coefficients count from 300 K.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Float
+
+from kernels.numerics.backend import Array, Flag
 
 THERMAL_VOLTAGE = 8.617333262e-5  # V/K
 _REFERENCE = 300.0  # K
+_VOLTS = 1e-12  # the last Newton step, which leaves a current good to 1e-10
+_MOST_STEPS = 200  # from far above the root, each step gains only one thermal voltage
+
+PerSegment = Float[Array, "finger segment"]
+Voltages = Float[Array, "*finger"]
+Values = Mapping[str, Float[Array, "..."]]
 
 
 class Dissipation(NamedTuple):
     """What a device does at given temperatures."""
 
-    power: Array  # W
-    current: Array  # A, of the drain or the collector
-    valid: Array  # () whether the model holds there
+    power: Float[Array, "*port"]  # W
+    current: Float[Array, "*port"]  # A, of the drain or the collector
+    valid: Flag  # whether the model holds there
 
 
-def hemt(width: Array, temperature: Array, values: Mapping[str, Array]) -> Dissipation:
-    """Angelov's model: I = w ipk (1 + tanh psi) (1 + lambda vds) tanh(alpha vds)."""
+def hemt(width: PerSegment, temperature: PerSegment, values: Values) -> Dissipation:
+    """Angelov's model, with ipk, vpk and p1 linear in the temperature.
+
+    I = w ipk (1 + tanh psi) (1 + lambda vds) tanh(alpha vds),   A
+    psi = p1 v + p2 v^2 + p3 v^3,   v = vgs - vpk
+    """
     warming, vds = temperature - _REFERENCE, values["vds"]
     v = values["vgs"] - values["vpk"] - values["tc_vpk"] * warming
     slope, strength = 1 + values["tc_p1"] * warming, 1 + values["tc_ipk"] * warming
@@ -34,23 +48,25 @@ def hemt(width: Array, temperature: Array, values: Mapping[str, Array]) -> Dissi
     return Dissipation(current * vds, current, jnp.minimum(slope, strength).min() > 0)
 
 
-def _solve_each(residual: Callable[[Array], Array], guess: Array) -> Array:
+def _solve_each(residual: Callable[[Voltages], Voltages], guess: Voltages) -> Voltages:
     """Solve independent monotonic equations for voltages, with derivatives of every order."""
 
-    def newton(function: Callable[[Array], Array], start: Array) -> Array:
-        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def newton(function: Callable[[Voltages], Voltages], start: Voltages) -> Voltages:
+        def step(state: tuple[Voltages, ...]) -> tuple[Voltages, ...]:
             count, x, _ = state
             value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
             return count + 1, x - value / slope, jnp.abs(value / slope).max()
 
-        first = jnp.zeros((), int), start, jnp.ones(())
-        _, x, last = jax.lax.while_loop(lambda s: (s[0] < 200) & (s[2] > 1e-12), step, first)
-        return jnp.where(last <= 1e-12, x, jnp.nan)
+        first: tuple[Voltages, ...] = jnp.zeros((), int), start, jnp.ones(())
+        _, x, last = jax.lax.while_loop(
+            lambda s: (s[0] < _MOST_STEPS) & (s[2] > _VOLTS), step, first
+        )
+        return jnp.where(last <= _VOLTS, x, jnp.nan)
 
     return jax.lax.custom_root(residual, guess, newton, lambda g, y: y / g(jnp.ones_like(y)))
 
 
-def hbt(area: Array, temperature: Array, values: Mapping[str, Array]) -> Dissipation:
+def hbt(area: PerSegment, temperature: PerSegment, values: Values) -> Dissipation:
     """An exponential junction whose turn-on voltage falls with temperature.
 
         Ic = A j0 exp((vbe - vbe0 + phi (T - 300 K))/(n k T/q)),   beta = beta0 (T/300 K)^m
@@ -64,10 +80,10 @@ def hbt(area: Array, temperature: Array, values: Mapping[str, Array]) -> Dissipa
     emitter, base = (values[key][:, None] for key in ("emitter_ballast", "base_ballast"))
     ballast, scale = emitter * (1 + 1 / beta) + base / beta, area * values["j0"]
 
-    def junction_currents(junction: Array) -> Array:
+    def junction_currents(junction: Voltages) -> PerSegment:
         return scale * jnp.exp((junction[:, None] - turn_on) / thermal)
 
-    def currents(terminal: Array) -> Array:
+    def currents(terminal: Voltages) -> PerSegment:
         # From above the root, Newton's steps on this convex equation never overshoot.
         ceiling = turn_on + thermal * jnp.log(jnp.abs(terminal) / (scale * ballast + 1e-300) + 1)
         guess = jax.lax.stop_gradient(jnp.minimum(terminal, ceiling.min(1)))

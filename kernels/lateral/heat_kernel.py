@@ -2,61 +2,80 @@
 
     F(sigma) = 1/L sum_m eps_m exp(-sigma lambda_m^2) X_m(source) X_m(observer),   1/m
 
-Narrow Gaussians use the source and its two nearest images; wide ones use a few cosines. Either way,
-F is a function of the difference of the centres plus one of their sum.
+Here lambda_m = m pi/L, eps_0 = 1 and eps_m = 2, and X_m is the mean of the m-th cosine over an
+interval: one factor of the double series in [Batty, III-A], damped by one Gaussian. Narrow
+Gaussians use the source and its two nearest images; wide ones use a few cosines. Either way, F is a
+function of the difference of the centres plus one of their sum.
 
 The Gaussians are the last axis: XLA vectorises only the innermost loop, if it is long.
 """
 
+from __future__ import annotations
+
 from math import pi, sqrt
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import erf, erfc
+import numpy as np
+from jaxtyping import Float
 
-COSINES = 14
+from kernels.numerics import backend
+from kernels.numerics.backend import (
+    Array,
+    Scalar,
+    namespace,
+)
+
+# At the crossover, the next image has fallen by exp(-9^2/4) = 2e-9, and the next cosine by
+# exp(-(15 pi/9)^2) = 1e-12.
 CROSSOVER = 9.0  # the images serve while the die is this many widths long
-_COMPACT = 0.03  # intervals shorter than this many widths are expanded in a Taylor series
+COSINES = 14
+_COMPACT = 0.03  # widths; the second difference of shorter intervals cancels, so a series is used
+
+Sizes = Float[Array, "*#pair"]
+Widths = Float[Array, " gaussian"]
+Factor = Float[Array, "*pair gaussian"]
 
 
-@jax.custom_jvp
-def _ierfc(u: Array) -> Array:
-    return jnp.exp(-(u**2)) / sqrt(pi) - u * erfc(u)
+def _ierfc_tangent(u: Factor, change: Factor) -> tuple[Factor, Factor]:
+    return _ierfc(u), -backend.special(u).erfc(u) * change
 
 
-_ierfc.defjvps(lambda change, _, u: -erfc(u) * change)
+@backend.with_derivative(_ierfc_tangent)
+def _ierfc(u: Factor) -> Factor:
+    """Return the integral of erfc from u on."""
+    return namespace(u).exp(-(u**2)) / sqrt(pi) - u * backend.special(u).erfc(u)
 
 
-def _compact(distance: Array, spread: Array, inverse: Array) -> Array:
+def _compact(distance: Factor, spread: Factor, inverse: Factor) -> Factor:
     """Average the free kernel over short intervals; `spread` sums their squared sizes."""
     u2 = (distance * inverse) ** 2
-    return jnp.exp(-u2) * inverse / sqrt(pi) * (1 + spread * inverse**2 * (2 * u2 - 1) / 12)
+    correction = 1 + spread * inverse**2 * (2 * u2 - 1) / 12
+    return namespace(u2).exp(-u2) * inverse / sqrt(pi) * correction
 
 
-def _free_interval(distance: Array, a: Array, b: Array, width: Array) -> Array:
+def _free_interval(distance: Factor, a: Factor, b: Factor, width: Factor) -> Factor:
     """Take the second difference of |d|/2 + width * ierfc(|d|/(2 width)) over both intervals."""
-    overlap = tails = jnp.zeros(())
-    inverse = 0.5 / width
+    xp, inverse = namespace(distance, a, b, width), 0.5 / width
+    overlap = tails = xp.zeros(())
     for offset, sign in ((a + b, 1), (a - b, -1), (b - a, -1), (-a - b, 1)):
         signed = distance + offset / 2
         # Both terms have a kink at 0. They cancel only if both take the same side of it.
-        d = jnp.where(signed >= 0, signed, -signed)
+        d = xp.where(signed >= 0, signed, -signed)
         overlap, tails = overlap + sign * d / 2, tails + sign * _ierfc(d * inverse)
     apart = (distance + (-a - b) / 2 >= 0) | (distance + (a + b) / 2 < 0)
-    exact = (jnp.where(apart, 0.0, overlap) + width * tails) * (1 / (a * b))
-    return jnp.where(a + b < _COMPACT * width, _compact(distance, a**2 + b**2, inverse), exact)
+    exact = (xp.where(apart, 0.0, overlap) + width * tails) * (1 / (a * b))
+    return xp.where(a + b < _COMPACT * width, _compact(distance, a**2 + b**2, inverse), exact)
 
 
-def _free_point(distance: Array, size: Array, width: Array) -> Array:
+def _free_point(distance: Factor, size: Factor, width: Factor) -> Factor:
     upper, lower = ((distance + half) * (0.5 / width) for half in (size / 2, -size / 2))
+    erf = backend.special(upper).erf
     return (erf(upper) - erf(lower)) * (0.5 / size)
 
 
-def free(distance: Array, a: Array | None, b: Array, widths: Array) -> Array:
-    """Return the kernel (..., gaussian) without walls.
+def free(distance: Sizes, a: Sizes | None, b: Sizes, widths: Widths) -> Factor:
+    """Average exp(-d^2/(4 w^2))/(2 w sqrt(pi)), the kernel without walls, over two intervals.
 
-    `a` is the observer's size, or None for a point, and `b` the source's. All have one rank.
+    `a` is the observer's size, or None for a point, and `b` the source's.
     """
     distance, b, width = distance[..., None], b[..., None], widths[(None,) * distance.ndim]
     if a is None:
@@ -64,30 +83,31 @@ def free(distance: Array, a: Array | None, b: Array, widths: Array) -> Array:
     return _free_interval(distance, a[..., None], b, width)
 
 
-def _cosines(turn: Array, a: Array | None, b: Array, extent: Array, widths: Array) -> Array:
+def _cosines(turn: Sizes, a: Sizes | None, b: Sizes, extent: Scalar, widths: Widths) -> Factor:
     """Sum the damped modes at a phase of `turn` times pi times their order."""
-    order = jnp.arange(1, COSINES + 1)
+    xp, order = namespace(turn, widths), np.arange(1, COSINES + 1)
     m = order[(None,) * turn.ndim]
-    shape = jnp.sinc(m * b[..., None] / (2 * extent))
+    shape = xp.sinc(m * b[..., None] / (2 * extent))
     if a is not None:
-        shape = shape * jnp.sinc(m * a[..., None] / (2 * extent))
-    damping = jnp.exp(-((order[:, None] * widths[None, :] * pi / extent) ** 2))
-    return (jnp.cos(m * pi * turn[..., None]) * shape) @ (damping / extent)
+        shape = shape * xp.sinc(m * a[..., None] / (2 * extent))
+    damping = xp.exp(-((order[:, None] * widths[None, :] * pi / extent) ** 2))
+    return (xp.cos(m * pi * turn[..., None]) * shape) @ (damping / extent)
 
 
-def with_uniform(widths: Array, extent: Array) -> Array:
+def with_uniform(widths: Widths, extent: Scalar) -> Float[Array, " gaussian+1"]:
     """Add a Gaussian so wide that only the uniform mode is left of it."""
-    return jnp.append(widths, 10 * extent)
+    return namespace(widths, extent).append(widths, 10 * extent)
 
 
 def by_offsets(
-    d: Array, u: Array, a: Array | None, b: Array, extent: Array, widths: Array
-) -> tuple[Array, Array]:
-    """Return the parts of F (..., gaussian + 1): the source's own, and the walls'.
+    d: Sizes, u: Sizes, a: Sizes | None, b: Sizes, extent: Scalar, widths: Widths
+) -> tuple[Factor, Factor]:
+    """Return the parts of F, with the uniform mode's last: the source's own, and the walls'.
 
     `d` holds differences of centres, and `u` as many sums. The sizes are those of `free`.
     """
-    widths, distances = with_uniform(widths, extent), jnp.stack([d, u + extent, u - extent])
+    xp = namespace(d, u, extent, widths)
+    widths, distances = with_uniform(widths, extent), xp.stack([d, u + extent, u - extent])
     sizes = None if a is None else a[None], b[None]
     if a is None:  # these are quick to compile, and one at a time they need no memory
         images = [free(own, a, b, widths) for own in (d, u + extent, u - extent)]
@@ -95,18 +115,22 @@ def by_offsets(
         images = list(free(distances, *sizes, widths))
     cosines = _cosines(distances[:2] / extent, *sizes, extent, widths)
     narrow = (widths * CROSSOVER < extent)[(None,) * d.ndim]
-    own = jnp.where(narrow, images[0], 1 / extent + cosines[0])
-    return own, jnp.where(narrow, images[1] + images[2], cosines[1])
+    own = xp.where(narrow, images[0], 1 / extent + cosines[0])
+    return own, xp.where(narrow, images[1] + images[2], cosines[1])
 
 
 def over_intervals(
-    observer: tuple[Array, Array | None], source: tuple[Array, Array], extent: Array, widths: Array
-) -> Array:
-    """Return F (..., gaussian + 1) between intervals (center, size) of positive size."""
+    observer: tuple[Sizes, Sizes | None],
+    source: tuple[Sizes, Sizes],
+    extent: Scalar,
+    widths: Widths,
+) -> Factor:
+    """Return F between intervals (center, size) of positive size."""
     offsets = observer[0] - source[0], observer[0] + source[0]
-    return jnp.add(*by_offsets(*offsets, observer[1], source[1], extent, widths))
+    own, walls = by_offsets(*offsets, observer[1], source[1], extent, widths)
+    return own + walls
 
 
-def at_points(points: Array, source: tuple[Array, Array], extent: Array, widths: Array) -> Array:
-    """Return F (..., gaussian + 1) from intervals (center, size) to points of equal rank."""
+def at_points(points: Sizes, source: tuple[Sizes, Sizes], extent: Scalar, widths: Widths) -> Factor:
+    """Return F from intervals (center, size) to points."""
     return over_intervals((points, None), source, extent, widths)

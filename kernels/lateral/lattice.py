@@ -5,13 +5,15 @@ function of their sum. On a lattice of n intervals each takes about 2n values, o
 levels, where there are n^2 pairs. The lattice holds an axis's first distinct intervals.
 """
 
+from __future__ import annotations
+
 from math import prod
-from typing import Any
 
 import numpy as np
-from jax import Array
+from jaxtyping import Float, Int
 
-from kernels.design import AxisPlan
+from kernels.numerics.backend import Array
+from kernels.plan import AxisPlan
 
 
 def size(axis: AxisPlan) -> int:
@@ -25,13 +27,15 @@ def entries(axis: AxisPlan) -> int:
     return (2 * cells - 1) * (2 * within - 1) if cells else 0
 
 
-def code(axis: AxisPlan, interval: Any) -> Any:
+def _code(axis: AxisPlan, interval: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
     """Number the intervals so that differences and sums of the numbers are all distinct."""
     within = axis.lattice[1]
     return interval // within * (2 * within - 1) + interval % within
 
 
-def offsets(axis: AxisPlan, center: Array) -> tuple[Array, Array]:
+def offsets(
+    axis: AxisPlan, center: Float[Array, " interval"]
+) -> tuple[Float[Array, " entry"], Float[Array, " entry"]]:
     """Return the differences and the sums of centres. Pair (i, j) is at `places`."""
     cells, within = axis.lattice
     cell, place = np.divmod(np.arange(entries(axis)), 2 * within - 1)
@@ -40,7 +44,9 @@ def offsets(axis: AxisPlan, center: Array) -> tuple[Array, Array]:
     return differences, 2 * center[0] + cell * steps[0] + place * steps[1]
 
 
-def places(axis: AxisPlan, observer: Any, source: Any) -> tuple[Any, Any]:
+def places(
+    axis: AxisPlan, observer: Int[Array, "*#pair"], source: Int[Array, "*#pair"]
+) -> tuple[Int[Array, "*pair"], Int[Array, "*pair"]]:
     """Return where pairs of intervals lie among the differences, and among the sums."""
-    first, second = code(axis, observer), code(axis, source)
+    first, second = _code(axis, observer), _code(axis, source)
     return first - second + entries(axis) // 2, first + second

@@ -1,86 +1,119 @@
 """The correction that joins layers with different k(T) laws.
 
 Each layer is linear in its own Kirchhoff variable theta, but across a boundary it is the true
-temperature that is continuous (or drops by R q). So theta steps by
+temperature that is continuous, or drops by R q [Batty, III-D]. So theta jumps by
 
-    J = (theta - rise) above - (theta - rise) below,
+    J = (theta - rise) above - (theta - rise) below,   K
 
 which acts as a further source. J lives on a graded mesh on each boundary and is iterated to
 self-consistency. Nothing is linearised; only the mesh limits the accuracy.
 """
 
+from __future__ import annotations
+
+import operator
+from functools import reduce
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Bool, Float
 
-from kernels.design import ConductivityLaws, Plan, Scales
+from kernels.design import ConductivityLaws
 from kernels.nonlinear import kirchhoff
 from kernels.nonlinear.graded_mesh import Mesh
 from kernels.numerics.anderson import TOLERANCE, find_root
-from kernels.stack import gaussian_sum as gaussians
-from kernels.stack import transfer_matrix as ladder
-from kernels.stack.weights import Boundaries
+from kernels.numerics.backend import (
+    Array,
+    namespace,
+    stop_gradient,
+)
+from kernels.plan import Plan, Scales
+from kernels.stack import gaussian_sum, transfer_matrix
+from kernels.stack.weights import JumpResponses
+
+_ACCEPTED = 100 * TOLERANCE  # the iteration judges against the jumps, and this against the field
+
+OnSides = Float[Array, "*batch side point"]
+Jumps = Float[Array, "*batch face*point"]
 
 
 class Correction(NamedTuple):
-    """What the boundary steps add to theta."""
+    """What the jumps add to theta."""
 
-    amplitudes: Array  # (depth, x mode, y mode) at the slices' further depths, K
-    overrun: Array  # (layer,) hottest boundary temperature over the law's limit
-    converged: Array  # ()
+    amplitudes: Float[Array, "*batch depth x_mode y_mode"]  # K, at the stack's further depths
+    overrun: Float[Array, "*batch layer"]  # hottest boundary temperature over the law's limit
+    converged: Bool[Array, "*batch"]
 
 
-def _transform(left: Array, values: Array, right: Array) -> Array:
-    """Apply one matrix along x and another along y, the last two axes."""
-    along_x = jnp.einsum("...xy,mx->...ym", values, left)
-    return jnp.einsum("...ym,ny->...mn", along_x, right)
+def _transform(
+    left: Float[Array, "*#batch m x"],
+    values: Float[Array, "*batch row x y"],
+    right: Float[Array, "*#batch n y"],
+) -> Float[Array, "*batch row m n"]:
+    """Apply one matrix along x and another along y."""
+    return left[..., None, :, :] @ values @ right.swapaxes(-1, -2)[..., None, :, :]
 
 
 def correct(
     plan: Plan,
     scales: Scales,
     laws: ConductivityLaws,
-    stack: Boundaries,
+    stack: JumpResponses,
     x: Mesh,
     y: Mesh,
-    direct: Array,
+    direct: Float[Array, "*batch side x y"],
 ) -> Correction:
-    """Solve for the steps. `direct` (2, face, x, y) is the sources' theta on both sides."""
-    layers, faces = len(laws.limit), np.array(plan.faces)
-    k2 = x.k2[:, None] + y.k2[None, :]
-    coupling = gaussians.interpolate(plan, scales.length, stack.step_at_faces, k2)
-    at_depths = gaussians.interpolate(plan, scales.length, stack.step_at_depths, k2)
-    layer = jnp.asarray(ladder.face_layers(plan.faces, layers))
-    solid = np.array([faces > 0, faces < layers])[:, :, None, None]
+    """Solve for the jumps. `direct` is the sources' theta on both sides of each boundary."""
+    xp, layers, faces = namespace(direct, laws), laws.limit.shape[-1], np.array(plan.faces)
+    count, grid = len(faces), direct.shape[-2:]
+    k2 = x.k2[..., :, None] + y.k2[..., None, :]
 
-    def amplitudes(steps: Array) -> Array:
-        return _transform(x.analyse, steps, y.analyse)
+    def on_modes(samples: Float[Array, "*batch row face k"]) -> Float[Array, "*batch row face m n"]:
+        table = samples.reshape(*samples.shape[:-3], -1, samples.shape[-1])
+        found = gaussian_sum.interpolate(plan, scales.length, table, k2.reshape(*k2.shape[:-2], -1))
+        return found.reshape(*found.shape[:-2], -1, count, *grid)
 
-    def theta_of(steps: Array) -> Array:
-        modes = (coupling * amplitudes(steps)[None, None]).sum(2)
-        return direct + _transform(x.shapes, modes, y.shapes)
+    coupling, direct = on_modes(stack.at_sides), direct.reshape(*direct.shape[:-2], -1)
+    layer = transfer_matrix.face_layers(plan.faces, layers).ravel()
+    solid, own = np.append(faces > 0, faces < layers)[:, None], kirchhoff.select(laws, layer)
 
-    def undo(theta: Array) -> Array:
-        return jnp.where(solid, kirchhoff.to_rise(laws, layer, theta), theta)
+    def spread(
+        response: Float[Array, "*batch row face m n"], jumps: Jumps
+    ) -> Float[Array, "*batch row m n"]:
+        modes = _transform(x.analyse, jumps.reshape(*jumps.shape[:-1], count, *grid), y.analyse)
+        terms = (response[..., n, :, :] * modes[..., None, n, :, :] for n in range(count))
+        return reduce(operator.add, terms)
+
+    def theta_of(jumps: Jumps) -> OnSides:
+        added = _transform(x.shapes, spread(coupling, jumps), y.shapes)
+        return direct + added.reshape(*added.shape[:-2], -1)
+
+    def undo(theta: OnSides) -> OnSides:
+        rise = kirchhoff.to_rise(own, theta)
+        return rise if solid.all() else xp.where(solid, rise, theta)
+
+    def sides(values: OnSides) -> tuple[Jumps, Jumps]:
+        paired = values.reshape(*values.shape[:-2], 2, -1)
+        return paired[..., 0, :], paired[..., 1, :]
 
     # Mode by mode, the Jacobian lies between 1 and k(T0)/k(T) of the two sides.
-    start = jax.lax.stop_gradient(direct)
-    rise, stiffness = jax.jvp(undo, (start,), (jnp.ones_like(start),))
-    gain = 2 / (jnp.minimum(*stiffness).clip(max=1) + jnp.maximum(*stiffness).clip(min=1))
-    gain, excess = jax.lax.stop_gradient((gain, start - rise))
+    start = undo(direct)
+    stiffness = sides(xp.where(solid, 1 / kirchhoff.conductivity_ratio(own, start), 1.0))
+    gain = 2 / (xp.minimum(*stiffness).clip(max=1) + xp.maximum(*stiffness).clip(min=1))
+    gain, guess = stop_gradient((gain, xp.subtract(*sides(direct - start)) * gain))
 
-    def residual(steps: Array) -> Array:
-        theta = theta_of(steps)
-        excess = theta - undo(theta)
-        return (steps - excess[0] + excess[1]) * gain
+    def mismatch(jumps: Jumps, theta: OnSides, rise: OnSides) -> Jumps:
+        return (jumps - xp.subtract(*sides(theta - rise))) * gain
 
-    steps = find_root(residual, (excess[0] - excess[1]) * gain)
-    fixed = jax.lax.stop_gradient(steps)
+    def residual(jumps: Jumps) -> Jumps:
+        return mismatch(jumps, theta := theta_of(jumps), undo(theta))
+
+    jumps = find_root(residual, guess)
+    theta = theta_of(fixed := stop_gradient(jumps))
+    rise = undo(theta)
+    left = xp.abs(mismatch(fixed, theta, rise)).max(-1)
     return Correction(
-        amplitudes=(at_depths * amplitudes(steps)[None]).sum(1),
-        overrun=kirchhoff.overrun(laws, layer, jnp.where(solid, undo(theta_of(fixed)), 0.0)),
-        converged=jnp.abs(residual(fixed)).max() <= 100 * TOLERANCE * jnp.abs(direct).max(),
+        amplitudes=spread(on_modes(stack.at_depths), jumps),
+        overrun=kirchhoff.overrun(laws, layer, xp.where(solid, rise, 0.0)),
+        converged=left <= _ACCEPTED * xp.abs(direct).max((-2, -1)),
     )

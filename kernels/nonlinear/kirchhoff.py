@@ -1,121 +1,150 @@
-"""The Kirchhoff transform of each layer's k(T).
+"""The Kirchhoff transform of each region's k(T) [Batty, II, equation 2].
 
-    theta = integral from T0 to T0 + rise of k(T)/k(T0) dT
+    theta = integral from T0 to T0 + rise of k(T)/k(T0) dT,   K
 
-In a layer at steady state, theta obeys the linear equation with k(T0). Past the end of a law k is
-held constant, so that iterations always have somewhere to go; callers compare with `laws.limit`.
+At steady state, theta obeys the linear heat equation with k(T0). For k ~ T^n and m = n + 1,
+
+    theta = T0 ((T/T0)^m - 1)/m,   T = T0 (1 + m theta/T0)^(1/m)
+
+and for a table, theta is quadratic between the knots. Below T0 and past the end of a law, k is held
+constant, so that iterations always have somewhere to go; callers compare with `laws.limit`.
+
+Values come in rows, one for each law. `select` gives every row its own law.
 """
 
-from collections.abc import Callable
-from functools import partial
+from __future__ import annotations
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
 
 from kernels.design import ConductivityLaws
+from kernels.numerics.backend import (
+    Array,
+    Scalar,
+    namespace,
+    take_last,
+)
+from kernels.numerics.elementary import clip_from_zero, growth, inverse_growth
+
+Rows = Float[Array, "*batch region point"]
+PerRow = Float[Array, "*#batch #region 1"]
 
 
-def _growth(x: Array) -> Array:
-    """Return (exp(x) - 1)/x. This and `_decay` avoid expm1 and log1p, which XLA runs slowly."""
-    small = jnp.abs(x) < 1e-3
-    series = 1 + x * (1 / 2 + x * (1 / 6 + x / 24))
-    return jnp.where(small, series, (jnp.exp(x) - 1) / jnp.where(small, 1.0, x))
+class _Segments(NamedTuple):
+    """A table from T0 on. The last segment has no end, and a constant k."""
+
+    rise: Float[Array, "*batch region knot"]  # K, where each starts
+    theta: Float[Array, "*batch region knot"]  # K
+    k: Float[Array, "*batch region knot"]  # over k(T0)
+    slope: Float[Array, "*batch region knot"]  # 1/K
 
 
-def _decay(x: Array) -> Array:
-    """Return ln(1 + x)/x."""
-    small = jnp.abs(x) < 1e-3
-    series = 1 - x * (1 / 2 - x * (1 / 3 - x / 4))
-    return jnp.where(small, series, jnp.log(1 + x) / jnp.where(small, 1.0, x))
+def select(laws: ConductivityLaws, region: Int[Array, "*#batch row"]) -> ConductivityLaws:
+    """Return the laws of some regions, in that order."""
+
+    def rows(table: Float[Array, "*batch region knot"]) -> Float[Array, "*batch row knot"]:
+        return take_last(table.swapaxes(-1, -2), region[..., None, :]).swapaxes(-1, -2)
+
+    ambient, exponent, tabulated, knots, values, limit = laws
+    exponent, tabulated, limit = (take_last(own, region) for own in (exponent, tabulated, limit))
+    return ConductivityLaws(ambient, exponent, tabulated, rows(knots), rows(values), limit)
 
 
-def _power_law(theta: Array, ambient: Array, exponent: Array, limit: Array) -> Array:
-    span = jnp.log(limit / ambient)
-    last = ambient * span * _growth((exponent + 1) * span)
-    inside = jnp.where(theta < 0, 0.0, jnp.where(theta > last, last, theta))
-    scaled = inside * _decay(inside * ((exponent + 1) / ambient))  # T0 ln(T/T0)
-    beyond = (theta - inside) * jnp.where(theta < 0, 1.0, jnp.exp(-exponent * span))
-    return scaled * _growth(scaled * (1 / ambient)) + beyond
+def _power_law(laws: ConductivityLaws) -> tuple[PerRow, PerRow, PerRow]:
+    return laws.ambient[..., None, None], laws.exponent[..., None], laws.limit[..., None]
 
 
-def _power_law_theta(rise: Array, ambient: Array, exponent: Array, limit: Array) -> Array:
-    inside = jnp.where(rise < 0, 0.0, jnp.where(rise > limit - ambient, limit - ambient, rise))
-    scaled = inside * _decay(inside / ambient)
-    beyond = (rise - inside) * jnp.where(rise < 0, 1.0, (limit / ambient) ** exponent)
-    return scaled * _growth(scaled * ((exponent + 1) / ambient)) + beyond
+def _outside(excess: Rows, slope: PerRow) -> Rows:
+    """Go on straight outside a law's range: with a slope of 1 below it, and `slope` above."""
+    return excess + namespace(excess).maximum(excess, 0.0) * (slope - 1)
 
 
-def _segments(ambient: Array, knots: Array, values: Array) -> tuple[Array, Array, Array]:
-    """Return k/k(T0) at a table's knots from T0 on, and each segment's width and slope."""
-    start = jnp.where(knots < ambient, ambient, knots)
-    k = jnp.interp(start, knots, values) / jnp.interp(ambient, knots, values)
-    width = jnp.diff(start)
-    return k, width, jnp.diff(k) / jnp.where(width > 0, width, 1.0)
+def _segments(laws: ConductivityLaws) -> _Segments:
+    xp, ambient, knots = namespace(laws), laws.ambient[..., None, None], laws.knots
+    left, right = knots[..., :-1], knots[..., 1:]
+    passed = clip_from_zero((ambient - left) / (right - left), 1.0)
+    cold = laws.values[..., :1] + (passed * xp.diff(laws.values)).sum(-1, keepdims=True)
+    rise = xp.where(knots < ambient, 0.0, knots - ambient)
+    k, width = xp.where(knots < ambient, 1.0, laws.values / cold), xp.diff(rise)
+    areas = xp.cumsum(width * (k[..., 1:] + k[..., :-1]) / 2, -1)
+    slope, zero = xp.diff(k) / xp.where(width > 0, width, 1.0), 0 * k[..., :1]
+    return _Segments(rise, xp.concatenate([zero, areas], -1), k, xp.concatenate([slope, zero], -1))
 
 
-def _share_out(total: Array, sizes: Array) -> Array:
-    left = total - (jnp.cumsum(sizes) - sizes)
-    return jnp.where(left < 0, 0.0, jnp.where(left >= sizes, sizes, left))
+def _segment_of(
+    table: _Segments, starts: Float[Array, "*batch region knot"], at: Rows
+) -> _Segments:
+    """Give each value its segment. One below T0 gets a segment of constant k."""
+    xp = namespace(table, at)
+    index = (starts[..., None, 1:] <= at[..., None]).sum(-1)
+    rise, theta, k, slope = (take_last(own, index) for own in table)
+    return _Segments(rise, theta, k, xp.where(at < 0, 0.0, slope))
 
 
-def _table(theta: Array, *law: Array) -> Array:
-    k, width, slope = _segments(*law)
-    area = width * (k[1:] + k[:-1]) / 2
-    used = _share_out(theta, area)
-    rise = (2 * used / (k[:-1] + jnp.sqrt(k[:-1] ** 2 + 2 * slope * used))).sum()
-    return rise + jnp.where(theta < 0, theta, jnp.maximum(theta - area.sum(), 0) / k[-1])
+def _either(laws: ConductivityLaws, power_law: Rows, table: Callable[[_Segments], Rows]) -> Rows:
+    if laws.knots.shape[-1] == 0:
+        return power_law
+    tabulated = laws.tabulated[..., None] > 0
+    return namespace(power_law).where(tabulated, table(_segments(laws)), power_law)
 
 
-def _table_theta(rise: Array, *law: Array) -> Array:
-    k, width, slope = _segments(*law)
-    used = _share_out(rise, width)
-    theta = (used * (k[:-1] + slope * used / 2)).sum()
-    return theta + jnp.where(rise < 0, rise, jnp.maximum(rise - width.sum(), 0) * k[-1])
+def to_rise(laws: ConductivityLaws, theta: Rows) -> Rows:
+    """Undo the transform, K."""
+    xp, (ambient, exponent, limit) = namespace(laws, theta), _power_law(laws)
+    span, rate = xp.log(limit / ambient), (exponent + 1) / ambient
+    inside = clip_from_zero(theta, growth(rate, ambient * span))
+    power_law = growth(1 / ambient, inverse_growth(rate, inside))
+    power_law = power_law + _outside(theta - inside, xp.exp(-exponent * span))
+
+    def from_table(table: _Segments) -> Rows:
+        rise, start, k, slope = _segment_of(table, table.theta, theta)
+        return rise + 2 * (theta - start) / (k + xp.sqrt(k**2 + 2 * slope * (theta - start)))
+
+    return _either(laws, power_law, from_table)
 
 
-def _apply(
-    power_law: Callable[..., Array],
-    table: Callable[..., Array],
+def to_theta(laws: ConductivityLaws, rise: Rows) -> Rows:
+    """Apply the transform, K."""
+    ambient, exponent, limit = _power_law(laws)
+    inside = clip_from_zero(rise, limit - ambient)
+    power_law = growth((exponent + 1) / ambient, inverse_growth(1 / ambient, inside))
+    power_law = power_law + _outside(rise - inside, (limit / ambient) ** exponent)
+
+    def from_table(table: _Segments) -> Rows:
+        start, theta, k, slope = _segment_of(table, table.rise, rise)
+        return theta + (rise - start) * (k + slope * (rise - start) / 2)
+
+    return _either(laws, power_law, from_table)
+
+
+def conductivity_ratio(laws: ConductivityLaws, rise: Rows) -> Rows:
+    """Return k(T)/k(T0), which is the slope of theta."""
+    xp, (ambient, exponent, limit) = namespace(laws, rise), _power_law(laws)
+
+    def from_table(table: _Segments) -> Rows:
+        start, _, k, slope = _segment_of(table, table.rise, rise)
+        return k + slope * (rise - start)
+
+    power_law = xp.exp(exponent * xp.log(1 + clip_from_zero(rise, limit - ambient) / ambient))
+    return _either(laws, power_law, from_table)
+
+
+def mean_decay(laws: ConductivityLaws, rise: Scalar) -> Float[Array, " region"]:
+    """Return the n for which exp(n theta/T0) is k(T)/k(T0) at one rise."""
+    rises = rise * np.ones((len(laws.limit), 1))
+    ratio, theta = conductivity_ratio(laws, rises), to_theta(laws, rises)
+    return (namespace(ratio).log(ratio) * laws.ambient / theta)[:, 0]
+
+
+def overrun(
     laws: ConductivityLaws,
-    layer: ArrayLike,
-    values: Array,
-) -> Array:
-    layer = jnp.asarray(layer)
-
-    def in_layer(index: Array, values: Array) -> Array:
-        result = power_law(values, laws.ambient, laws.exponent[index], laws.limit[index])
-        if laws.knots.shape[-1] == 0:
-            return result
-        law = laws.ambient, laws.knots[index], laws.values[index]
-        tabulated = jax.vmap(lambda value: table(value, *law))(values)
-        return jnp.where(laws.tabulated[index] > 0, tabulated, result)
-
-    return jax.vmap(in_layer)(layer.ravel(), values.reshape(layer.size, -1)).reshape(values.shape)
-
-
-def to_rise(laws: ConductivityLaws, layer: ArrayLike, theta: Array) -> Array:
-    """Undo the transform. `layer` names the law for each entry of theta's leading axes."""
-    return _apply(_power_law, _table, laws, layer, theta)
-
-
-def to_theta(laws: ConductivityLaws, layer: ArrayLike, rise: Array) -> Array:
-    """Apply the transform. `layer` is as in `to_rise`."""
-    return _apply(_power_law_theta, _table_theta, laws, layer, rise)
-
-
-def mean_decay(laws: ConductivityLaws, rise: Array) -> Array:
-    """Return, per layer, the n for which exp(n theta/T0) is k(T)/k(T0) at one rise."""
-    rises = jnp.full(len(laws.limit), rise)
-    transform = partial(to_theta, laws, jnp.arange(len(rises)))
-    theta, ratio = jax.jvp(transform, (rises,), (jnp.ones_like(rises),))
-    return jnp.log(ratio) * laws.ambient / theta
-
-
-def overrun(laws: ConductivityLaws, layer: Array, rise: Array) -> Array:
-    """Return, per layer, the highest of these temperatures over the limit of the layer's law."""
-    layer = jnp.asarray(layer)
-    hottest = laws.ambient + rise.reshape(layer.size, -1).max(1)
-    own = layer.ravel()[None, :] == jnp.arange(len(laws.limit))[:, None]
-    return jnp.where(own, hottest[None, :], 0.0).max(1) / laws.limit
+    region: Int[Array, "*#batch row"],
+    rise: Float[Array, "*batch row point"],
+) -> Float[Array, "*batch region"]:
+    """Return the highest of these temperatures in each region, over the limit of its law."""
+    hottest = laws.ambient[..., None] + rise.max(-1)
+    own = region[..., None, :] == np.arange(laws.limit.shape[-1])[:, None]
+    return namespace(rise).where(own, hottest[..., None, :], 0.0).max(-1) / laws.limit

@@ -1,73 +1,94 @@
 """Anderson-accelerated root finding, differentiated implicitly in both directions."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
-TOLERANCE = 1e-8
-_MEMORY = 4
-_MAX_STEPS = 200
+from kernels.numerics import backend, loops
+from kernels.numerics.backend import (
+    Array,
+    namespace,
+)
 
-Residual = Callable[[Array], Array]
+TOLERANCE = 1e-8  # of the solution's largest entry: far below any mesh's error
+_MEMORY = 4  # past steps in each mix; the iterations here take about ten
+_MOST_STEPS = 200  # reached only on the edge of thermal runaway
+_RIDGE = 1e-12  # keeps the mix defined while the history is empty or dependent
+
+Residual = Callable[[Float[Array, "*batch n"]], Float[Array, "*batch n"]]
 
 
-def _solve(matrix: Array, right: Array) -> Array:
+class _State(NamedTuple):
+    steps: Int[Array, "*batch"]
+    x: Float[Array, "*batch n"]
+    residual: Float[Array, "*batch n"]
+    moves: Float[Array, "*batch memory n"]  # changes of x - residual
+    changes: Float[Array, "*batch memory n"]  # of the residual, scaled to unit length
+
+
+def _solve(
+    matrix: Float[Array, "*batch m m"], right: Float[Array, "*batch m 1"]
+) -> Float[Array, "*batch 1 m"]:
     """Solve a tiny positive definite system by elimination, so that no batch goes to LAPACK."""
-    table = jnp.concatenate([matrix, right[:, None]], 1)
-    for n in range(len(right)):
-        row = table[n : n + 1] / table[n, n]
-        table = jnp.where(
-            jnp.arange(len(right))[:, None] == n, row, table - table[:, n, None] * row
-        )
-    return table[:, -1]
+    xp, size = namespace(matrix), matrix.shape[-1]
+    table = xp.concatenate([matrix, right], -1)
+    for n in range(size):
+        row = table[..., n : n + 1, :] / table[..., n : n + 1, n : n + 1]
+        table = xp.where(np.arange(size)[:, None] == n, row, table - table[..., n : n + 1] * row)
+    return table[..., None, :, -1]
 
 
-def _anderson(residual: Residual, guess: Array) -> Array:
-    """Drive the residual to zero. Its Jacobian must be close to the identity."""
+def iterate(
+    residual: Residual,
+    guess: Float[Array, "*batch n"],
+    tolerance: float = TOLERANCE,
+    memory: int = _MEMORY,
+) -> Float[Array, "*batch n"]:
+    """Drive a residual r(x), whose Jacobian is close to the identity, to zero.
 
-    def flat(x: Array) -> Array:
-        return residual(x.reshape(guess.shape)).ravel()
+        x <- x - r - sum_m c_m d(x - r)_m,   where c minimises |r - sum_m c_m dr_m|
 
-    def unsettled(state: tuple[Array, ...]) -> Array:
-        count, x, r, *_ = state
-        return (count < _MAX_STEPS) & (jnp.abs(r).max() > TOLERANCE * jnp.abs(x).max())
+    and d(.)_m are the changes in the last few steps (Anderson's mixing).
+    """
+    first = residual(guess)
+    xp, batch = namespace(guess, first), guess.shape[:-1]
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def unsettled(state: _State) -> Bool[Array, "*batch"]:
+        large = xp.abs(state.residual).max(-1) > tolerance * xp.abs(state.x).max(-1)
+        return (state.steps < _MOST_STEPS) & large
+
+    def advance(state: _State) -> _State:
         count, x, r, moves, changes = state
-        gram = changes @ changes.T + 1e-12 * jnp.eye(_MEMORY)
-        mix = _solve(gram, changes @ r)
-        new = x - r - mix @ moves
-        change = flat(new) - r
-        norm = jnp.sqrt(change @ change) + 1e-300
-        oldest = jnp.arange(_MEMORY) == count % _MEMORY
+        gram = changes @ changes.swapaxes(-1, -2) + _RIDGE * np.eye(memory)
+        new = x - r - (_solve(gram, changes @ r[..., None]) @ moves)[..., 0, :]
+        left = residual(new)
+        change = left - r
+        scale = 1 / (xp.sqrt(change[..., None, :] @ change[..., None])[..., 0] + 1e-300)
+        moves = backend.with_row(moves, count, (new - x - change) * scale)
+        return _State(count + 1, new, left, moves, backend.with_row(changes, count, change * scale))
 
-        def push(history: Array, row: Array) -> Array:
-            return jnp.where(oldest[:, None], row[None] / norm, history)
-
-        return count + 1, new, r + change, push(moves, new - x - change), push(changes, change)
-
-    empty = jnp.zeros((_MEMORY, guess.size))
-    start: tuple[Array, ...] = (
-        jnp.zeros((), int),
-        guess.ravel(),
-        flat(guess.ravel()),
-        empty,
-        empty,
-    )
-    return jax.lax.while_loop(unsettled, advance, start)[1].reshape(guess.shape)
+    moves, changes = xp.zeros((2, *batch, memory, guess.shape[-1]))
+    start = _State(xp.zeros(batch, int), guess, first, moves, changes)
+    return loops.while_loop(unsettled, advance, start).x
 
 
-def find_root(residual: Residual, guess: Array) -> Array:
-    """Return x with residual(x) = 0. The caller checks that it converged."""
+def find_root(residual: Residual, guess: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """Return x with residual(x) = 0. The caller checks that it converged.
 
-    def linear(operator: Residual, right: Array) -> Array:
-        return _anderson(lambda x: operator(x) - right, right)
+    Derivatives follow from the implicit function theorem, by the same iteration.
+    """
+    if not backend.on_jax(guess):
+        return iterate(residual, guess)
+    import jax
 
-    def tangent(operator: Residual, right: Array) -> Array:
-        solution: Array = jax.lax.custom_linear_solve(operator, right, linear, linear)
-        return solution
+    def linear(operator: Residual, right: Float[Array, " n"]) -> Float[Array, " n"]:
+        return iterate(lambda x: operator(x) - right, right)
 
-    root: Array = jax.lax.custom_root(residual, guess, _anderson, tangent)
-    return root
+    def tangent(operator: Residual, right: Float[Array, " n"]) -> Float[Array, " n"]:
+        return jax.lax.custom_linear_solve(operator, right, linear, linear)
+
+    return jax.lax.custom_root(residual, guess, iterate, tangent)

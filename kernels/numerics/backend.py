@@ -17,7 +17,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Complex, Float, Int, Shaped
 from wrapt import register_post_import_hook
 
 from kernels.numerics import trees
@@ -88,12 +88,19 @@ def to_numpy(tree: T) -> T:
     return _jax.device_get(tree) if on_jax(tree) else tree
 
 
+def to_jax(tree: T) -> T:
+    """Hand a tree's arrays to JAX, so that the kernels which get them are compiled."""
+    import jax
+
+    return jax.device_put(tree)
+
+
 def stop_gradient(tree: T) -> T:
     """Treat some arrays as constants in any derivative."""
     return _jax.lax.stop_gradient(tree) if on_jax(tree) else tree
 
 
-def nan_unless(results: T, sound: Flag | bool) -> T:
+def nan_unless(results: T, sound: Bool[Array, "*#shape"] | bool) -> T:
     """Turn every number, and every gradient, into NaN unless `sound`."""
     factor = namespace(sound).where(sound, 1.0, np.nan)
     return trees.map_leaves(lambda leaf: leaf * factor, results)
@@ -118,6 +125,17 @@ def add_at(
     found = np.array(array)
     np.add.at(found, index, values)  # type: ignore[arg-type]
     return found
+
+
+def with_row(
+    history: Float[Array, "*batch row n"], slot: Int[Array, "*batch"], row: Float[Array, "*batch n"]
+) -> Float[Array, "*batch row n"]:
+    """Put a row into a ring of rows. NumPy does so in place, in the latest slot of the batch."""
+    if on_jax(history, slot, row):
+        chosen = np.arange(history.shape[-2])[:, None] == slot % history.shape[-2]
+        return _jax.numpy.where(chosen, row[None], history)
+    history[..., slot.max() % history.shape[-2], :] = row
+    return history
 
 
 def take_last(
@@ -153,6 +171,13 @@ def matmul(left: Shaped[Array, "... k"], right: Shaped[Array, ...]) -> Shaped[Ar
     if on_jax(left, right):
         return namespace(left, right).matmul(left, right, precision="highest")
     return left @ right
+
+
+def to_complex(
+    real: Float[Array, "*shape"], imag: Float[Array, "*shape"]
+) -> Complex[Array, "*shape"]:
+    """Join two parts, without the multiplication that XLA would not drop."""
+    return _jax.lax.complex(real, imag) if on_jax(real) else real + 1j * imag
 
 
 def svd(

@@ -1,66 +1,63 @@
-"""The temperature on a tensor grid of points, steady or some time after switching on."""
+"""The temperature on tensor grids of points."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
-from kernels.design import Design, Plan, Scales
-from kernels.dynamics import step_response as relaxation
-from kernels.lateral.factors import LayoutSide, sites
+from kernels.design import Design
+from kernels.lateral.factors import LateralFactors, point_factors
 from kernels.nonlinear import kirchhoff
-from kernels.stack import gaussian_sum as gaussians
-from kernels.stack.weights import steady_side, transfer_with_depths
-from kernels.steady.temperature import boundary_correction, superpose
+from kernels.numerics.backend import (
+    Array,
+    namespace,
+)
+from kernels.plan import Plan, Scales
+from kernels.stack.weights import steady_weights
+from kernels.steady.temperature import jump_correction, superpose
 
-Points = tuple[Array, Array, Array]  # depths, x and y of a tensor grid
+Points = tuple[Float[Array, " depth"], Float[Array, " x"], Float[Array, " y"]]  # m
 
 
-def temperature_fields(
+def on_grids(
     plan: Plan,
     scales: Scales,
     design: Design,
-    sides: tuple[LayoutSide, LayoutSide],
+    factors: tuple[LateralFactors, LateralFactors],
     grids: Sequence[Points],
-    time: Array | None,
-) -> list[Array]:
-    """Return the rise (depth, x, y) in K on each grid.
+    passing: Float[Array, "depths heated gaussian"] | None = None,
+) -> list[Float[Array, "depth x y"]]:
+    """Return the rise in K on each grid. It is steady, unless `passing` holds other weights.
 
-    At a finite time the Kirchhoff transform is undone at each point, and the steady correction for
-    the layers' mismatch grows with the square of the linear rise. Heat is taken to spread as fast
-    as it does at the ambient temperature, which errs on the hot side where k falls with T.
+    With the weights of a finite time, the Kirchhoff transform is undone at each point, and the
+    steady correction for the jumps of theta grows with the square of the linear rise. Heat is
+    taken to spread as fast as it does at the ambient temperature, which errs on the hot side where
+    k falls with T.
     """
-    (x, y), power = sides, design.power
-    depths, xs, ys = (jnp.concatenate(part) for part in zip(*grids, strict=True))
-    z = steady_side(plan, scales, design.stack, design.levels, depths)
-    across = sites(plan, plan.x, scales, design.x, x.mesh, xs[None])
-    along = sites(plan, plan.y, scales, design.y, y.mesh, ys[None])
-    correction = boundary_correction(plan, scales, design.laws, z, x, y, power)
-    weights = z.at_depths
-    if time is not None:
-        s = 1j * relaxation.angular_frequencies(plan, scales.time)
-        samples = transfer_with_depths(plan, scales, design.stack, design.levels, s, depths)[1]
-        weights = gaussians.fit(
-            plan, relaxation.step_response(plan, scales.time, time[None], samples)[0]
-        )
+    xp, (x, y), power = namespace(design, grids), factors, design.power
+    depths, xs, ys = (xp.concatenate(part) for part in zip(*grids, strict=True))
+    z = steady_weights(plan, scales, design.stack, design.levels, depths)
+    across = point_factors(plan, plan.x, scales, design.x, x.mesh, xs[None])
+    along = point_factors(plan, plan.y, scales, design.y, y.mesh, ys[None])
+    correction = jump_correction(plan, scales, design.laws, z, x, y, power)
 
     fields, ends = [], np.cumsum([(0, 0, 0), *([len(part) for part in grid] for grid in grids)], 0)
     for start, stop in pairwise(ends):
         d, i, j = map(slice, start, stop)
-        factors = across.factor[0, i], along.factor[0, j], power
-        theta = superpose(plan, weights[d], *factors)
+        lateral = across.factor[0, i], along.factor[0, j], power
+        final = superpose(plan, z.at_depths[d], *lateral)
+        theta = final if passing is None else superpose(plan, passing[d], *lateral)
         if correction is not None:
             assert across.modes is not None and along.modes is not None
-            added = jnp.einsum(
-                "xm,dmn,yn->dxy", across.modes[0, i], correction.amplitudes[d], along.modes[0, j]
-            )
-            if time is not None:
-                final = superpose(plan, z.at_depths[d], *factors)
-                added = added * (theta / jnp.maximum(final, 1e-300)).clip(0, 1) ** 2
+            added = across.modes[0, i] @ correction.amplitudes[d] @ along.modes[0, j].T
+            if passing is not None:
+                added = added * (theta / xp.maximum(final, 1e-300)).clip(0, 1) ** 2
             theta = theta + added
-        fields.append(
-            kirchhoff.to_rise(design.laws, z.layer[d], theta) if plan.nonlinear else theta
-        )
+        if plan.nonlinear:
+            laws = kirchhoff.select(design.laws, z.layer[d])
+            theta = kirchhoff.to_rise(laws, theta.reshape(len(theta), -1)).reshape(theta.shape)
+        fields.append(theta)
     return fields

@@ -16,8 +16,8 @@ from tests.ngspice import simulate
 
 SOLVE = """
 import sys, explorer
-from explorer.cli.common import start_jax
-start_jax()
+from explorer.cli.common import prepare_process
+prepare_process()
 explorer.solve_study(explorer.load_study(sys.argv[1]), dynamic=False)
 """
 CELLS = {"fingers.count": 10, "fingers.columns": 5, "fingers.column_pitch": "150 um"}

@@ -2,14 +2,17 @@
 
 import statistics
 import threading
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import explorer
+from explorer.solve.layered.memo import Memo
 from explorer.sweep import chunks, job, workers
 from explorer.sweep.designs import designs_of
+from kernels import pipeline
 from tests.benchmarks.timing import process, show, warm, zth
 from tests.cases import HEMT
 
@@ -39,23 +42,24 @@ class Blocks:
 
     def __init__(self, study, listed=None, float32=False):
         self.designs = designs_of(study, listed)
-        self.job = job.make_job(study, self.designs.choices(), "curves", float32)
+        self.job = replace(job.make_job(study, self.designs, "curves", float32), compiled=True)
         self.family, self.rank = self.job.family, len(self.designs.shape)
-        stages = self.family.solver(self.rank)
+        solver = self.family.solver.for_blocks(self.rank, True)
         first = self.designs.values((slice(1),) * self.rank, (1,) * self.rank)
         design = self.family.lay_out(first, self.rank)[0].design
-        z, x, y = stages.stack(design.stack, design.levels), stages.x(design.x), stages.y(design.y)
+        z, (x, y) = solver.stack_weights(design), solver.lateral_factors(design)
 
         def product(weights, fx, fy):
             stack = z._replace(dynamic=z.dynamic._replace(step=weights))
-            sides = stack, x._replace(pairs=fx), y._replace(pairs=fy)
-            return stages.combine(sides, design.laws, design.power).response.z_th
+            factors = stack, x._replace(pairs=fx), y._replace(pairs=fy)
+            rest = solver.scales, factors, design.laws, design.power
+            return pipeline.combine(solver.plan, self.rank, *rest).response.z_th
 
         # The same stages, from which the compiler drops whatever Z_TH does not need.
-        self.lean = stages._replace(
-            stack=jax.jit(lambda *inputs: stages.stack(*inputs).dynamic.step),
-            x=jax.jit(lambda spans: stages.x(spans).pairs),
-            y=jax.jit(lambda spans: stages.y(spans).pairs),
+        self.lean = (
+            jax.jit(lambda own: solver.stack_weights(design._replace(stack=own)).dynamic.step),
+            jax.jit(lambda own: solver.lateral_factors(design._replace(x=own))[0].pairs),
+            jax.jit(lambda own: solver.lateral_factors(design._replace(y=own))[1].pairs),
         )
         self.last = jax.jit(product)
 
@@ -68,20 +72,17 @@ class Blocks:
                 pass
 
     def everything(self):
-        self._run(lambda *task: job.solve_block(self.job, *task))
+        fresh = replace(self.job)  # with nothing remembered
+        self._run(lambda *task: job.solve_block(fresh, *task))
 
     def step_response(self):
         local = threading.local()
 
         def solve(varied, size, budget):
-            stages = vars(local).setdefault("stages", self.lean.remembering(budget // 4))
+            memo = vars(local).setdefault("memo", Memo(budget // 4))
             design = self.family.lay_out(varied, self.rank)[0].design
-            sides = (
-                stages.stack(design.stack, design.levels),
-                stages.x(design.x),
-                stages.y(design.y),
-            )
-            self.last(*sides).block_until_ready()
+            parts = zip(self.lean, (design.stack, design.x, design.y), strict=True)
+            self.last(*(memo(stage, stage, own) for stage, own in parts)).block_until_ready()
 
         self._run(solve)
 
@@ -90,7 +91,7 @@ def throughput():
     study, count = grid(), 32 * 32 * 16
     even, single = Blocks(study), Blocks(study, float32=True)
     unrelated = Blocks(study, explorer.sample_designs(study, 4096))
-    inner = even.family.setup.plan.gaussians + 1
+    inner = even.family.solver.plan.gaussians + 1
     left, right = jnp.ones((16 * 64, inner)), jnp.ones((inner, 32 * 32 * 64))
     bare, lean, full, rounded = warm(
         lambda: left @ right, even.step_response, even.everything, single.step_response
@@ -128,9 +129,6 @@ def commands(folder, inner):
     show("zth sweep, repeated", f"{ours:.2f} s")
     show("  over import, multiply and write", f"{ours / theirs:.2f}x", "target 3x")
     show("  peak memory", f"{memory:.2f} GB", "target 2 GB")
-    first, *later = (zth("solve", HEMT)[0] for _ in range(6))
-    show("zth solve, first run", f"{first:.1f} s")
-    show("zth solve, repeated", f"{statistics.median(later):.2f} s", "target 3 s")
     show(
         "zth --help",
         f"{statistics.median(zth('--help')[0] for _ in range(5)):.2f} s",

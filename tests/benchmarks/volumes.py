@@ -10,7 +10,7 @@ import numpy as np
 import pyamg
 from scipy.sparse import coo_array, csr_matrix
 
-from explorer.solve.families import families
+from explorer.solve.family import families
 
 GROWTH = 1.7
 

@@ -80,18 +80,3 @@ def test_help_needs_no_jax_and_the_api_is_float64():
         "import jax; assert jax.numpy.ones(1).dtype == 'float64'"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
-
-
-def test_a_damaged_cache_is_rebuilt(tmp_path, monkeypatch):
-    import jax
-    import numpy as np
-
-    from explorer.solve import programs
-
-    monkeypatch.setattr(programs, "_folder", tmp_path)
-    double = jax.jit(lambda x: 2 * x)
-    for _ in range(2):
-        monkeypatch.setattr(programs, "_loaded", {})
-        assert programs.run(double, (), np.ones(1)) == 2
-        (entry,) = tmp_path.iterdir()
-        entry.write_bytes(entry.read_bytes()[:-9])

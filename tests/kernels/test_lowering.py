@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from explorer.solve.families import families
+from explorer.solve.family import families
 from kernels.steady.field import temperature_fields
 from kernels.steady.impedance import impedance
 from tests.cases import reference
@@ -11,7 +11,7 @@ from tests.cases import reference
 
 def test_kernels_and_gradients_lower_for_cuda_without_host_calls():
     family = next(families(reference("nonlinear-hemt4")[0], {}))
-    (plan, scales, _), stages = family.setup, family.solver()
+    (plan, scales, _), stages = family.setup, family.solver
 
     def everything(design):
         def peak(design):

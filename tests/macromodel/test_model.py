@@ -7,7 +7,7 @@ import pytest
 
 import explorer
 from explorer.macromodel import validation
-from explorer.macromodel.sampler import make_sampler
+from explorer.macromodel.sampler import Sampler
 from explorer.macromodel.validation import errors
 from tests.cases import FORMATS, HEMT
 
@@ -39,7 +39,7 @@ def random_points(model, count):
 
 
 def errors_at(model, points):
-    sampler = make_sampler(model.study, model.ranges, 1e10)
+    sampler = Sampler(model.study, model.ranges, 1e10)
     samples, band = sampler(points, sampler.band.s), sampler.band
     steps = jax.jit(jax.vmap(lambda point: model.network(point).step(band.times)))(points)
     return errors(band.step(samples), np.asarray(steps), samples[:, 0].real).max(1)

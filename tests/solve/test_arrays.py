@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import explorer
-from explorer.solve.families import families
+from explorer.solve.family import families
 from explorer.solve.layered import offsets
-from kernels.lateral.factors import layout_side
+from kernels.lateral.factors import lateral_factors
 from tests.cases import HEMT, hbt_row
 
 CELLS = {
@@ -54,8 +54,8 @@ def test_impossible_cells_are_named(changes, message):
 def test_a_lattice_gives_what_single_pairs_give(monkeypatch):
     extra = {"center": ["-385 um", "20 um"], "size": ["30 um", "8 um"], "power": "0.1 W"}
     study = explorer.load_study(HEMT, CELLS | {"sources.edge": extra, "fingers.center.x": "350 um"})
-    assert next(families(study, {})).setup.plan.x.lattice == (2, 3)
-    assert next(families(study, {"fingers.pitch[0]": [1e-5, 2e-5]})).setup.plan.x.lattice[0] == 0
+    assert next(families(study, {})).solver.plan.x.lattice == (2, 3)
+    assert next(families(study, {"fingers.pitch[0]": [1e-5, 2e-5]})).solver.plan.x.lattice[0] == 0
     regular = explorer.solve_study(study)
     monkeypatch.setattr(offsets, "_LEAST_LATTICE", 99)
     plain = explorer.solve_study(study)
@@ -70,12 +70,12 @@ def test_near_and_far_sums_give_what_single_pairs_give():
     changes["probes.point"] = {"center": ["-510 um", "0 um"]}
     changes["probes.area"] = {"center": ["3 um", "30 um"], "size": ["25 um", "5 um"]}
     family = next(families(hbt_row(60, changes), {}))
-    (plan, scales, _), spans = family.setup, family.lay_out({})[0].design.x
+    plan, scales, spans = family.solver.plan, family.solver.scales, family.lay_out({})[0].design.x
     assert plan.x.ewald
 
     def factors(axis):
         def both(center):
-            side = layout_side(plan, axis, scales, spans._replace(center=center))
+            side = lateral_factors(plan, axis, scales, spans._replace(center=center))
             return side.pairs[: 63 * 61], side.samples.factor[..., 0]
 
         return jax.jit(lambda center: jax.jvp(both, (center,), (np.cos(1e6 * spans.center),)))

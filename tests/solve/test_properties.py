@@ -1,4 +1,4 @@
-"""Seeded random stacks and layouts, all of one family so that they share one compilation."""
+"""Seeded random stacks and layouts, all of one family."""
 
 from functools import cache
 
@@ -8,9 +8,7 @@ import pytest
 
 import explorer
 from explorer.solve.api import between
-from explorer.solve.families import families
-from kernels.steady.field import temperature_fields
-from kernels.steady.impedance import impedance
+from explorer.solve.family import families
 from tests import oracle
 from tests.cases import material
 
@@ -45,8 +43,6 @@ PLACES = {
     for axis in (0, 1)
     for key, span in (("center", (-1e-4, 1e-4)), ("size", (CELL, 1e-4)))
 }
-_field = jax.jit(temperature_fields, static_argnums=0)
-_impedance = jax.jit(impedance, static_argnums=0)
 
 
 @cache
@@ -66,7 +62,7 @@ def random_design(seed):
             values[f"sources.{name}.center[{axis}]"] = (low + high) / 2 * CELL
             values[f"sources.{name}.size[{axis}]"] = (high - low) * CELL
     layout, _ = family().lay_out({path: np.asarray(value) for path, value in values.items()})
-    return layout.design, jax.device_get(family().solver().evaluate(layout.design))
+    return layout.design, jax.device_get(family().solver.evaluate(layout.design))
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -77,7 +73,7 @@ def test_matches_the_direct_series(seed):
     assert np.abs(outcome.steady.r_th - oracle.extrapolated(design, 1280)).max() < 1e-5 * scale
     assert np.abs(z - oracle.extrapolated(design, 1280, 6e4j * np.pi)).max() < 1e-5 * scale
     s = np.array([2e4 - 7e4j])
-    anywhere = _impedance(*family().setup[:2], design, s)[0]
+    anywhere = family().solver.impedances(jax.tree.map(lambda a: a[None], design), s, 0)[0][0, 0]
     assert np.abs(anywhere - oracle.extrapolated(design, 1280, s[0])).max() < 1e-5 * scale
 
 
@@ -98,7 +94,7 @@ def test_is_reciprocal_passive_and_monotonic(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_peak_is_the_maximum_of_the_field(seed):
     design, outcome = random_design(seed)
-    highest, sides = 0, (family().solver().x(design.x), family().solver().y(design.y))
+    highest = 0
     for box in range(3):
         depth, height = (part[box] for part in design.levels)
         limits = [(depth, depth + height)]
@@ -107,7 +103,7 @@ def test_the_peak_is_the_maximum_of_the_field(seed):
         ]
         for _ in range(4):
             points = tuple(np.linspace(*span, 25) for span in limits)
-            rise = np.asarray(_field(*family().setup[:2], design, sides, [points], None)[0])
+            rise = family().solver.fields(design, [points], None)[0]
             best = np.unravel_index(np.argmax(rise), rise.shape)
             limits = [p[np.clip([n - 1, n + 1], 0, 24)] for p, n in zip(points, best, strict=True)]
         highest = max(highest, rise.max())

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import explorer
-from explorer.solve.families import families
+from explorer.solve.family import families
 from explorer.structure.conduction import to_theta
 from kernels.nonlinear import kirchhoff
 from tests.cases import HBT, reference, slab

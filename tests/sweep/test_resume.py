@@ -14,9 +14,9 @@ from tests.sweep.grids import SMALL, STUDY, assert_same
 
 CHILD = """
 import os, signal, sys, explorer
-from explorer.cli.common import start_jax
+from explorer.cli.common import prepare_process
 from tests.sweep.grids import SMALL, STUDY
-start_jax()
+prepare_process()
 def progress(done, _):
     if done == 11:
         os.kill(os.getpid(), signal.SIGKILL)

@@ -72,9 +72,9 @@ def test_small_ragged_chunks_give_the_same_file(result, tmp_path):
 def test_a_chunk_stays_within_the_budget_whichever_stage_dominates(path):
     axis = {"from": "2 um", "to": "40 um", "points": 100_000}
     designs = designs_of(study := explorer.load_study(HEMT, {f"sweep.{path}": axis}))
-    family = make_job(study, designs.choices(), "curves", False).family
-    (size,), memory = chunks.chunk_shape(family, designs, BUDGET), family.memory()
-    assert 1 < size <= BUDGET / (memory.x if path == "fingers.pitch" else memory.stack)
+    family = make_job(study, designs, "curves", False).family
+    (size,), memory = chunks.chunk_shape(family, designs, BUDGET), family.solver.cost().memory
+    assert 1 < size <= BUDGET / (memory[2 if path == "fingers.pitch" else 1])
 
 
 def test_opens_in_xarray_with_names_and_units(result):

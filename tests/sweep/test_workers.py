@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import explorer
-from explorer.cli.common import start_jax
+from explorer.cli.common import prepare_process
 from explorer.sweep import workers
 from explorer.sweep.designs import designs_of
 from explorer.sweep.job import make_job
@@ -19,17 +19,18 @@ from tests.cases import ROOT
 from tests.sweep.grids import SMALL, STUDY, assert_same
 
 CHILD = """
-import sys, explorer
-from explorer.cli.common import start_jax
+import sys, explorer, jax
+from explorer.sweep import chunks
+from explorer.cli.common import prepare_process
 from explorer.solve import programs
 from tests.sweep.grids import SMALL, STUDY
-start_jax()
+prepare_process()
 run, used = programs.run, set()
 def watched(*arguments, **options):
     result = run(*arguments, **options)
-    used.update(programs.jax.tree.leaves(result)[0].devices())
+    used.update(jax.tree.leaves(result)[0].devices())
     return result
-programs.run = watched
+programs.run, chunks._BULK = watched, 1
 explorer.run_sweep(STUDY, sys.argv[1], **SMALL)
 print(len(used))
 """
@@ -60,7 +61,7 @@ def test_a_cluster_survives_a_killed_worker(local, tmp_path):
         LocalCluster(n_workers=2, threads_per_worker=1, scheduler_port=0, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        client.run(start_jax)
+        client.run(prepare_process)
         victims = [min(client.run(os.getpid).values())]
 
         def progress(done, _):
@@ -91,9 +92,9 @@ def test_no_stage_hands_lapack_a_batch():
     pulse = {"power.pulse": {"period": "5 us", "duty": 0.2}}
     study = explorer.parse_study(explorer.examples()["gan-on-sic"], pulse)
     designs = designs_of(study)
-    family = make_job(study, designs.choices(), "curves", False).family
+    family = make_job(study, designs, "curves", False).family
     design = family.lay_out(designs.values((slice(2),) * 3, (2,) * 3), 3)[0].design
-    program = jax.jit(family.solver(3).evaluate).lower(design).as_text()
+    program = jax.jit(family.solver.for_blocks(3, True).evaluate).lower(design).as_text()
     calls = re.findall(r"custom_call @lapack.*?: \(tensor<(\w+)>", program)
     assert calls
     assert all(shape.count("x") == 2 for shape in calls)

@@ -1,20 +1,23 @@
 """Where k(T) needs a correction, and the mesh that carries it."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np
 
 from explorer.errors import InputError
-from explorer.geometry.values import Numbers
-from kernels.design import AxisPlan, Design, Intervals
+from kernels.design import Design, Intervals
 from kernels.nonlinear import graded_mesh
+from kernels.numerics.backend import Scalar
+from kernels.plan import AxisPlan
 
-_MESH_STEP = 0.8  # of the stretched coordinate, between nodes
-_MOST_MESH = 2048
+_MESH_STEP = 0.8  # of the stretched coordinate, between nodes: the rises then hold to 1e-4
+_MOST_MESH = 2048  # nodes along an axis, whose SVD then takes seconds
 
 
-def mismatched_faces(design: Design) -> tuple[bool, tuple[int, ...]]:
-    """Tell whether any k depends on temperature, and at which boundaries theta must step."""
+def jumping_faces(design: Design) -> tuple[bool, tuple[int, ...]]:
+    """Tell whether any k depends on temperature, and at which boundaries theta must jump."""
     stack, laws = design.stack, design.laws
     exponent, tabulated = np.broadcast_arrays(laws.exponent, laws.tabulated)
     varies = (exponent != 0) | (tabulated > 0)
@@ -29,7 +32,7 @@ def mismatched_faces(design: Design) -> tuple[bool, tuple[int, ...]]:
 
 
 def mesh_spacing(design: Design, ports: int, faces: tuple[int, ...], smallest: float) -> float:
-    """Return the finest lateral detail that the sources print on the mismatched boundaries."""
+    """Return the finest lateral detail that the sources print on those boundaries."""
     stack, (depth, height) = design.stack, design.levels
     bounds = np.pad(np.cumsum(stack.thickness, -1), ((0, 0), (1, 0)))[:, None, list(faces)]
     top, low = depth[:, :ports, None], (depth + height)[:, :ports, None]
@@ -54,7 +57,7 @@ def _is_mirrored(design: Design, own: Intervals, other: Intervals) -> bool:
 
 
 def with_mesh(
-    axis: AxisPlan, design: Design, own: Intervals, other: Intervals, spacing: Numbers
+    axis: AxisPlan, design: Design, own: Intervals, other: Intervals, spacing: Scalar
 ) -> AxisPlan:
     """Give an axis as many mesh nodes as its most demanding design needs."""
     center, size, extent = np.broadcast_arrays(own.center, own.size, own.extent[:, None])
@@ -68,7 +71,7 @@ def with_mesh(
         edges, length = graded_mesh.folded(
             mirrored, np.append(middle - half, middle + half), extent[n, 0]
         )
-        xi, _ = graded_mesh.stretch(length * np.array([-0.5, 0.5]), edges, length, spacing, np)
+        xi, _ = graded_mesh.stretch(length * np.array([-0.5, 0.5]), edges, length, spacing)
         stretch = max(stretch, float(xi[1] - xi[0]))
     nodes = 8 * int(np.ceil((stretch / _MESH_STEP + 6 - 3 * mirrored) / 8))
     if nodes > _MOST_MESH:

@@ -1,17 +1,21 @@
 """Plan how an axis avoids a closed form for every pair of its intervals."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 
-from explorer.geometry.values import Numbers
-from kernels.design import AxisPlan, Ewald, Intervals
+from kernels.design import Intervals
 from kernels.lateral import ewald, lattice
+from kernels.numerics.backend import Array
+from kernels.plan import AxisPlan, EwaldSplit
 
-_LEAST_LATTICE = 6
-_LEAST_IRREGULAR = 48
-_MODES = (64, 128, 256, 512)
+_LEAST_LATTICE = 6  # intervals, from which their 4n offsets are fewer than their n^2 pairs
+_LEAST_IRREGULAR = 48  # intervals, from which they outnumber a window of neighbours
+_MODES = (64, 128, 256, 512)  # few choices, so that nearby plans are equal
 _PER_MODE = 1 / 20_000  # of a closed form's cost, for a pair and all its wide Gaussians
 
 
@@ -37,13 +41,13 @@ def with_lattice(axis: AxisPlan, spans: Intervals) -> AxisPlan:
     return replace(axis, lattice=(cells, within)) if cells * within >= _LEAST_LATTICE else axis
 
 
-def _crowd(ordered: Numbers, length: float) -> int:
-    """Count the most centres (design, interval) that any stretch of a length holds."""
+def _crowd(ordered: Float[np.ndarray, "sample interval"], length: float) -> int:
+    """Count the most centres that any stretch of a length holds."""
     after = np.arange(ordered.shape[1])
     return max(int((np.searchsorted(own, own + length, "right") - after).max()) for own in ordered)
 
 
-def with_ewald(axis: AxisPlan, spans: Intervals, widths: Numbers) -> AxisPlan:
+def with_ewald(axis: AxisPlan, spans: Intervals, widths: Float[Array, " gaussian"]) -> AxisPlan:
     """Split the Gaussians into near and far ones, if many intervals are off the lattice."""
     irregular = axis.heated - lattice.size(axis)
     if irregular < _LEAST_IRREGULAR:
@@ -54,10 +58,10 @@ def with_ewald(axis: AxisPlan, spans: Intervals, widths: Numbers) -> AxisPlan:
         narrow = int((widths * modes * math.pi < 1.1 * ewald.DAMPED * spans.extent.max()).sum())
         if narrow and (reach := ewald.REACH * widths[narrow - 1]) < 0.9 * spans.extent.min():
             # Both sides of an observer, and the images in a wall, each hold at most one crowd.
-            window = 8 * math.ceil(3 * _crowd(ordered, reach + spans.size.max()) / 8)
+            window = 8 * math.ceil(3 * _crowd(ordered, float(reach + spans.size.max())) / 8)
             cost = narrow * window + modes * (1 + _PER_MODE * len(widths) * axis.heated)
             if window < 2 * axis.heated:
                 options.append((cost, narrow, window, modes))
     if not options or min(options)[0] > len(widths) * irregular:
         return axis
-    return replace(axis, lattice=(0, 1), ewald=Ewald(*min(options)[1:]))
+    return replace(axis, lattice=(0, 1), ewald=EwaldSplit(*min(options)[1:]))

@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from explorer.geometry.values import Numbers
+from explorer.structure.cells import Numbers
 from explorer.structure.conduction import State, varies
 from explorer.structure.model import Model
 from explorer.structure.reduction import Modes
 from kernels.design import Design
 from kernels.dynamics import port_model
-from kernels.dynamics.transient import Hot
-from kernels.pipeline import Grid
-from kernels.steady import impedance
+from kernels.dynamics import response as linear
+from kernels.dynamics.poles import PoleResidue
+from kernels.dynamics.response import Grid
+from kernels.dynamics.transient import PulsePeaks
 from kernels.steady.temperature import SteadyState
 
 _PER_DECADE = 100  # samples from which the rise time and the cutoff are read
@@ -30,9 +31,9 @@ class Readings(NamedTuple):
     """The results of one design, all as floats."""
 
     steady: SteadyState
-    response: impedance.Response | None
+    response: linear.Response | None
     poles: port_model.PortModel | None
-    hot: Hot | None
+    hot: PulsePeaks | None
 
 
 class Reader:
@@ -52,19 +53,19 @@ class Reader:
         """Return the steady state at some power."""
         model, (field, state) = self._model, self.field(power, name)
         found = model.means(field), model.peaks(field), state.overrun, state.converged, model.error
-        return SteadyState(model.r_th, *(np.asarray(own, float) for own in found))  # type: ignore[arg-type]
+        return SteadyState(model.r_th, *(np.asarray(own, float) for own in found))
 
     def poles(self, band: tuple[float, float], nonlinear: bool) -> port_model.PortModel:
-        """Move the modes onto the fixed ladder of poles."""
+        """Move the modes onto the fixed grid of poles."""
         model, (slowest, rate) = self._model, band
-        tau, weights = port_model.on_ladder(30 * rate * slowest, model.modes.tau / slowest)
+        tau, weights = port_model.on_pole_grid(30 * rate * slowest, model.modes.tau / slowest)
         shares, order = None, np.arange(len(model.mesh.design.laws.limit))
         if nonlinear:
             shares, order = model.resistance_shares()
-        found: Numbers = slowest * tau, model.modes.combine(weights), shares, order
+        found: Numbers = PoleResidue(slowest * tau, model.modes.combine(weights)), shares, order
         return port_model.PortModel(*found)
 
-    def _hot(self, design: Design, nonlinear: bool) -> Hot:
+    def _hot(self, design: Design, nonlinear: bool) -> PulsePeaks:
         model, power, tau = self._model, design.power, self._model.modes.tau
         period, duty = np.array(design.pulse)
         at_end = np.expm1(-duty * period / tau) / np.expm1(-period / tau)
@@ -72,7 +73,7 @@ class Reader:
         rises = [model.means(own)[: len(power)].max() for own in (pulsed, held)]
         level: Numbers = np.array([rises[0] / rises[1] if rises[1] > 0 else 1.0])
         alike = self.steady(level * power, "alike") if nonlinear else None
-        return Hot(model.peaks(pulsed), model.peaks(held), level, alike)
+        return PulsePeaks(model.peaks(pulsed), model.peaks(held), level, alike)
 
     def read(self, design: Design, wanted: Wanted) -> Readings:
         """Return everything that is wanted."""
@@ -90,7 +91,7 @@ def is_nonlinear(design: Design) -> bool:
     return bool(varies(design.laws).any())
 
 
-def _response(modes: Modes, grid: Grid, error: float) -> impedance.Response:
+def _response(modes: Modes, grid: Grid, error: float) -> linear.Response:
     decades = np.log10(modes.tau[[0, -1]]) + np.array([-2, 1])
     times = 10 ** (np.arange(*np.round(_PER_DECADE * decades)) / _PER_DECADE)
     own, rates = modes.vectors**2 / (modes.vectors**2).sum(0), 1 / times[::-1]
@@ -107,7 +108,7 @@ def _response(modes: Modes, grid: Grid, error: float) -> impedance.Response:
         crossing(lost, 0.5, rates) / (2 * np.pi),
         np.asarray(error),
     )
-    return impedance.Response(*found)
+    return linear.Response(*found)
 
 
 def blank(design: Design, wanted: Wanted) -> Readings:
@@ -122,13 +123,15 @@ def blank(design: Design, wanted: Wanted) -> Readings:
     response = poles = hot = None
     if grid is not None:
         curves = [(len(own), *matrix) for own in (grid.times, grid.frequencies, grid.frequencies)]
-        response = impedance.Response(*of(*curves, (ports,), (ports,), ()))
+        response = linear.Response(*of(*curves, (ports,), (ports,), ()))
     if band is not None:
-        count = len(port_model.on_ladder(30 * band[0] * band[1], np.ones(1))[0])
+        count = len(port_model.on_pole_grid(30 * band[0] * band[1], np.ones(1))[0])
         tau, residues, shares, order = of(
             (count,), (count, *matrix), (2 * regions + 1, *matrix), (regions,)
         )
-        poles = port_model.PortModel(tau, residues, shares if nonlinear else None, order)
+        poles = port_model.PortModel(
+            PoleResidue(tau, residues), shares if nonlinear else None, order
+        )
         if design.pulse is not None:
-            hot = Hot(*of((ports,), (ports,), (1,)), steady if nonlinear else None)  # type: ignore[call-arg]
+            hot = PulsePeaks(*of((ports,), (ports,), (1,)), steady if nonlinear else None)  # type: ignore[call-arg]
     return Readings(steady, response, poles, hot)

@@ -8,7 +8,7 @@ its own change of error to the derivative, so that is taken a little beyond.
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,13 @@ import numpy as np
 
 from explorer.errors import ZthError
 from explorer.geometry import checks
-from explorer.geometry.values import Numbers
 from explorer.solve.mesh.readings import Reader, Readings, Wanted
+from explorer.solve.protocol import Scope
 from explorer.structure import cells
+from explorer.structure.cells import Numbers
 from explorer.structure.model import Model
 from explorer.threads import one_thread
 from kernels.design import Design
-
-if TYPE_CHECKING:
-    from explorer.solve.mesh.solver import StructureFamily
 
 _STEP = 2e-5  # of a value; for a length, of the smallest dimension
 _BEYOND = 0.1  # in the same measure
@@ -47,16 +45,18 @@ class _Host:
 
     def __init__(
         self,
-        family: "StructureFamily",
+        scope: Scope,
+        family: Numbers,
         fixed: Mapping[str, Numbers],
         paths: list[str],
         wanted: Wanted,
     ) -> None:
+        self._scope = scope
         self._family, self._fixed, self._paths, self._wanted = family, fixed, paths, wanted
 
     def _design(self, x: Numbers) -> Design | None:
         varied = {path: np.asarray(value) for path, value in zip(self._paths, x, strict=True)}
-        layout, found = self._family.lay_out({**self._fixed, **varied})
+        layout, found = self._scope.lay_out({**self._fixed, **varied})
         return None if checks.any_fault(found) else layout.design
 
     def _solve(self, x: Numbers) -> _Solved | None:
@@ -82,7 +82,7 @@ class _Host:
         return _flat(Reader(model, base.reader).read(design, self._wanted)) - _flat(base.found)
 
     def _derivative(self, x: Numbers, n: int, base: _Solved) -> Numbers:
-        parameter, design = self._family.study.parameter(self._paths[n]), base.model.mesh.design
+        parameter, design = self._scope.study.parameter(self._paths[n]), base.model.mesh.design
         scale, sliver = abs(x[n]) or _ZERO_SCALES.get(parameter.unit, 1.0), 0.0
         if parameter.unit == "m":
             blocks = cells.bodies(design)[0][len(design.stack.thickness) :]
@@ -114,12 +114,12 @@ class _Host:
 
 
 def differentiable(
-    family: "StructureFamily", varied: Mapping[str, Numbers], wanted: Wanted, like: Readings
+    scope: Scope, family: Numbers, varied: Mapping[str, Numbers], wanted: Wanted, like: Readings
 ) -> Readings:
     """Return a design's readings, shaped like `like`. They are NaN where it has no answer."""
     paths = [path for path, value in varied.items() if isinstance(value, jax.Array)]
     fixed = {path: value for path, value in varied.items() if path not in paths}
-    host, size = _Host(family, fixed, paths, wanted), len(_flat(like))
+    host, size = _Host(scope, family, fixed, paths, wanted), len(_flat(like))
     known: Callable[[bytes, bool], Numbers] = lru_cache(16)(
         lambda x, slopes: host(np.frombuffer(x), slopes, size)
     )

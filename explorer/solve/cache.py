@@ -1,0 +1,114 @@
+"""The folder that keeps traced and compiled programs, within a size limit.
+
+JAX's own cache saves the compilation, but finding an entry in it takes a full trace and lowering,
+which costs seconds. An exported program skips both.
+"""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import hashlib
+import importlib
+import pkgutil
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from types import ModuleType
+from typing import TypeVar
+
+import numpy as np
+
+import kernels
+from explorer.errors import InputError
+from explorer.io.files import replacing
+from kernels.numerics import backend
+from kernels.numerics.backend import (
+    Kernel,
+)
+
+T = TypeVar("T")
+
+_OURS = "*.traced", "*-cache"  # the second is JAX's name for a compiled program
+_DIGEST = 32  # bytes of the checksum that opens a traced program
+
+_folder: Path | None = None
+_announce: Callable[[], object] = object
+
+
+def trim(folder: Path, limit: int) -> None:
+    """Delete the programs that were used longest ago, until the rest fit in `limit` bytes."""
+    entries = []
+    for path in (path for pattern in _OURS for path in folder.glob(pattern)):
+        with contextlib.suppress(OSError):  # another process may be trimming too
+            facts = path.stat()
+            entries.append((max(facts.st_atime, facts.st_mtime), facts.st_size, path))
+    for _, size, path in sorted(entries, reverse=True):
+        if (limit := limit - size) < 0:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+@cache
+def _trim_now_and_at_exit(folder: Path, limit: int) -> None:
+    trim(folder, limit)
+    atexit.register(trim, folder, limit)
+
+
+def keep_in(folder: Path, limit: int, announce: Callable[[], None]) -> None:
+    """Keep programs in a folder, if any are made. `announce` is told when one is missing."""
+    global _folder, _announce
+    _folder, _announce = folder, announce
+
+    def configure(jax: ModuleType) -> None:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        _trim_now_and_at_exit(folder, limit)
+
+    backend.when_jax_loads(configure)
+
+
+@cache
+def _prepare() -> bytes:
+    """Teach JAX to store the kernels' records. Return a digest of all that a program depends on."""
+    import jax
+
+    for found in pkgutil.walk_packages(kernels.__path__, "kernels."):
+        for kind in vars(importlib.import_module(found.name)).values():
+            if (
+                isinstance(kind, type)
+                and hasattr(kind, "_fields")
+                and kind.__module__ == found.name
+            ):
+                name = f"{found.name}.{kind.__name__}"
+                jax.export.register_namedtuple_serialization(kind, serialized_name=name)
+    sources = sorted(Path(kernels.__file__).parent.rglob("*.py"))
+    versions = f"{jax.__version__} {np.__version__} {jax.default_backend()}".encode()
+    return hashlib.sha256(versions + b"".join(path.read_bytes() for path in sources)).digest()
+
+
+def _read(path: Path) -> bytes | None:
+    try:
+        data = path.read_bytes()
+    except OSError:
+        return None
+    with contextlib.suppress(OSError):
+        path.touch()
+    return data[_DIGEST:] if hashlib.sha256(data[_DIGEST:]).digest() == data[:_DIGEST] else None
+
+
+def traced(
+    stage: Kernel[..., T], key: str, static: tuple[object, ...], arguments: tuple[object, ...]
+) -> Callable[..., T]:
+    """Return a kernel as a function of its arrays, from the folder if it is there."""
+    if _folder is None:
+        return partial(stage.jitted, *static)
+    import jax
+
+    digest = hashlib.sha256(_prepare() + key.encode()).hexdigest()
+    if (data := _read(path := _folder / f"{stage.__name__}-{digest}.traced")) is None:
+        _announce()
+        data = bytes(jax.export.export(stage.jitted)(*static, *arguments).serialize())
+        with contextlib.suppress(InputError), replacing(path) as scratch:
+            scratch.write_bytes(hashlib.sha256(data).digest() + data)
+    return partial(jax.export.deserialize(bytearray(data)).call)

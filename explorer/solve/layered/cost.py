@@ -1,0 +1,72 @@
+"""The memory and the time that a plan's stages take."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from explorer.errors import InputError
+from explorer.solve.protocol import Cost, PerStage
+from explorer.study import limits
+from kernels.lateral import lattice
+from kernels.numerics.loops import BATCH
+from kernels.plan import AxisPlan, Plan
+
+_MESH_POINTS = 2**17  # in one block; the k(T) iteration is fastest while it stays in the cache
+# Seconds on two CPU cores, measured on the examples: per byte of each stage's working memory, and
+# per point of the k(T) mesh. NumPy adds Python's own time for each call.
+_PACE = np.array([1.2e-10, 2e-10, 4e-10, 4e-10])
+_MESH_PACE = 1e-6
+_PLAIN_PACE = np.array([2e-10, 1e-9, 1e-9, 1e-9])
+_PLAIN_CALL = np.array([0, 2e-3, 2e-3, 2e-3])
+_PLAIN_PULSE = 1e-2  # for each design, since pulses are not taken in batches
+
+
+def _samples(axis: AxisPlan) -> int:
+    return axis.nodes * (1 + len(axis.cuts[0]))
+
+
+def _lateral_numbers(plan: Plan, axis: AxisPlan) -> int:
+    per_point = plan.gaussians * axis.heated
+    points = min(per_point * (len(axis.boxes) * _samples(axis) + axis.mesh), BATCH)
+    pairs = per_point * len(axis.boxes) - plan.gaussians * lattice.size(axis) ** 2
+    if lattice.size(axis) and not axis.cuts[0]:
+        points = min(points, 4 * plan.gaussians * lattice.entries(axis) * axis.nodes)
+    sums = (
+        len(axis.rows) * len(axis.boxes) * (plan.gaussians * _samples(axis) + lattice.entries(axis))
+    )
+    return 4 * (points + pairs) + sums + 30 * axis.mesh**2
+
+
+def _memory(plan: Plan, layers: int, curves: int, pulsed: bool) -> PerStage:
+    """Add up each stage's largest arrays, times the copies of them that are alive at once."""
+    x, y, z = map(_samples, (plan.x, plan.y, plan.z))
+    boxes, rows = len(plan.x.of_box), len(plan.row_ports)
+    depths, slices = z * len(plan.z.boxes), layers + 2 * len(plan.z.boxes)
+    numbers = plan.ports**2 * (2 * curves * plan.matrices + 3)
+    numbers += min(plan.ports**2 * plan.gaussians, 8 * BATCH) + 8 * plan.ports * plan.rates
+    numbers += min(boxes * plan.gaussians * rows * (x + y * (1 + z)), 4 * BATCH)
+    numbers += 4 * boxes * x * y * z
+    numbers += plan.x.mesh * plan.y.mesh * len(plan.faces) * (depths + 2 * len(plan.faces) + 60)
+    samples = 2 * plan.gaussians * (plan.rates + curves)
+    stack = samples * plan.z.heated * (24 * slices + 8 * plan.z.heated)
+    if plan.surface and not pulsed:
+        stack = 12 * samples
+    if pulsed:
+        numbers, stack = 3 * numbers + 500 * plan.ports * plan.rates, stack * (2 + depths // slices)
+    lateral = _lateral_numbers(plan, plan.x), _lateral_numbers(plan, plan.y)
+    return 8.0 * np.array([numbers, stack, *lateral], float)
+
+
+def cost_of(plan: Plan, layers: int, curves: int, pulsed: bool) -> Cost:
+    """Estimate what a design with `curves` matrices takes. Raises InputError past the limit."""
+    memory, mesh = _memory(plan, layers, curves, pulsed), plan.x.mesh * plan.y.mesh
+    if memory.max() > limits.DESIGN_BYTES:
+        raise InputError(
+            f"One design needs about {memory.max() / 2**30:.0f} GiB, and the limit is "
+            f"{limits.DESIGN_BYTES >> 30} GiB. Use fewer ports, depths, times or frequencies."
+        )
+    each_design = np.eye(4)[0]
+    iteration = each_design * _MESH_PACE * mesh * len(plan.faces)
+    plain = memory * _PLAIN_PACE + _PLAIN_CALL + iteration + each_design * _PLAIN_PULSE * pulsed
+    most = max(1, _MESH_POINTS // mesh) if mesh else limits.DESIGNS
+    return Cost(memory, memory * _PACE + iteration, plain, most)

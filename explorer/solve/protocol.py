@@ -1,0 +1,133 @@
+"""What every solver offers. Nothing outside a solver's own folder knows which one it has."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Bool, Float, Inexact
+
+from explorer.geometry import checks
+from explorer.geometry.layout import Layout, build_layout
+from explorer.geometry.values import Values
+from explorer.geometry.varied import Varied
+from explorer.geometry.walls import within_walls
+from explorer.study.model import Study
+from kernels.design import Design
+from kernels.dynamics.port_model import PortModel
+from kernels.dynamics.response import Grid
+from kernels.numerics.backend import (
+    Array,
+    Scalar,
+)
+from kernels.pipeline import Outcome
+from kernels.steady.field import Points
+from kernels.steady.temperature import SteadyState
+
+PerStage = Float[np.ndarray, "4"]  # for each design, and each distinct stack, x layout and y layout
+AtPower = Callable[[Float[Array, " port"]], SteadyState]
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a solver is prepared for."""
+
+    dynamic: bool = True  # or only the steady state
+    frequencies: bool = True  # or only the times
+    curves: bool = True  # or neither, but still the rise times and the pulses
+    matrices: bool = True  # or it may give just their product with the power
+    float32: bool = False  # for the curves' last product
+    free_power: bool = False  # any power in each port, and not only the study's pattern
+    margin: float = 1.0  # start this much finer than the tolerance should need
+    fitted_to: float = 1.0  # a tolerance for impedances that a network will be fitted to
+    rough: bool = False  # the results only steer a search, whose end is checked
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """The designs that a solver serves: a study, and a sample that includes their extremes."""
+
+    study: Study
+    sample: Layout  # along one leading axis
+    valid: Bool[np.ndarray, " #sample"]
+    walls: Float[np.ndarray, 2]  # m, the extents that stand in for an unbounded stack
+
+    @property
+    def pulsed(self) -> bool:
+        """Whether the power comes in pulses."""
+        return self.sample.design.pulse is not None
+
+    def lay_out(
+        self, varied: Varied, rank: int = 0, xp: ModuleType = np
+    ) -> tuple[Layout, list[checks.Fault]]:
+        """Build designs for the solver, and check them."""
+        values = Values(self.study, varied, rank, xp)
+        layout = build_layout(values, self.sample.counts)
+        design = within_walls(layout.design, self.walls)
+        return layout._replace(design=design), checks.find_faults(values, layout)
+
+
+class Cost(NamedTuple):
+    """What a sweep needs to know to cut itself into blocks. Times are for two CPU cores."""
+
+    memory: PerStage  # working bytes
+    seconds: PerStage  # compiled
+    plain_seconds: PerStage  # on NumPy
+    most: int  # designs in one block
+    alone: bool = False  # it keeps all cores busy, so blocks gain nothing by running together
+
+
+class Solver(Protocol):
+    """Solves the designs of one scope. Its arrays are NumPy's unless it is told otherwise."""
+
+    @property
+    def grid(self) -> Grid | None:
+        """The times and frequencies of its responses. None: the steady state only."""
+
+    @property
+    def slowest(self) -> float:
+        """A bound on the slowest time constant, s."""
+
+    @property
+    def exact(self) -> bool:
+        """Whether a solver for one of its designs alone would give the same numbers."""
+
+    def evaluate(self, design: Design) -> Outcome:
+        """Return the results of one design. It may raise an error that explains why it cannot."""
+
+    def traced(self, varied: Varied, layout: Layout) -> Outcome:
+        """Solve one design inside a JAX transformation. `layout` was built from `varied`."""
+
+    def fields(
+        self, design: Design, grids: Sequence[Points], time: Scalar | None
+    ) -> list[Float[Array, "depth x y"]]:
+        """Return the rise on each grid, steady or at a time."""
+
+    def under_any_power(self, design: Design) -> tuple[AtPower, PortModel]:
+        """Return the steady state as a function of the ports' power, and the poles."""
+
+    def impedances(
+        self, designs: Design, s: Inexact[np.ndarray, " s"], rate: float
+    ) -> tuple[Inexact[np.ndarray, "#design s port port"], float] | None:
+        """Return Z for designs along one axis, and its error as a share of the largest R_ii.
+
+        Z holds up to `rate` in 1/s. The result is None if this solver is too coarse for them.
+        """
+
+    def cost(self) -> Cost:
+        """Estimate what its designs take."""
+
+    def for_blocks(self, rank: int, compiled: bool) -> Solver:
+        """Return a solver of its own for a sweep's thread, on JAX if it is to be `compiled`."""
+
+    def evaluate_block(self, designs: Design) -> tuple[Outcome, str]:
+        """Return a block's results, or NaN and the reason if its designs have none."""
+
+    def remembering(self, room: int) -> Solver:
+        """Return a solver that keeps about `room` bytes of work that designs may share."""
+
+    def without_steps(self) -> Solver:
+        """Return a solver that leaves out the steps with k(T), and any pulses."""

@@ -1,0 +1,54 @@
+"""The names of the results, for one design and for a sweep alike."""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Float
+
+from explorer.geometry.layout import Layout
+from explorer.geometry.values import Values
+from explorer.solve.reliability import lifetime_ratio
+from explorer.solve.status import error_of, operating_state, pulses_of, settled
+from kernels.dynamics.response import unit_power
+from kernels.numerics.backend import (
+    Array,
+    nan_unless,
+)
+from kernels.pipeline import Outcome
+
+Results = dict[str, Float[Array, "..."]]
+
+
+def named_results(values: Values, layout: Layout, outcome: Outcome) -> Results:
+    """Name what an outcome holds. Steady rises are NaN where there is no steady state."""
+    steady, ports = outcome.steady, len(layout.ports)
+    mean, peak = nan_unless((steady.mean, steady.peak), settled(steady)[..., None])
+    results = {
+        "r_th": steady.r_th,
+        "coupling": steady.r_th / steady.r_th.diagonal(0, -2, -1)[..., None, :],
+        "rise": mean[..., :ports],
+        "probe_rise": mean[..., ports:],
+        "port_peak_rise": peak,
+        "peak_rise": peak.max(-1),
+        "error": error_of(outcome),
+    }
+    if outcome.response is not None:
+        results |= outcome.response._asdict()
+    if pulsed := pulses_of(outcome):
+        results |= {"pulse_rise": pulsed.rise, "pulse_mean_rise": pulsed.mean}
+        results |= {"pulse_times": pulsed.instants, "pulse_curve": pulsed.curves}
+        results["pulse_peak_rise"] = pulsed.peak.max(-1)
+    if (lifetime := lifetime_ratio(values, operating_state(outcome).peak.max(-1))) is not None:
+        results["lifetime_ratio"] = lifetime
+    return results
+
+
+def under_power(outcome: Outcome, power: Float[Array, " port"]) -> Results:
+    """Name one design's responses to its own pattern of power."""
+    if (response := outcome.response) is None:
+        return {}
+    shares = unit_power(power) if response.z_th.shape[-1] > 1 else np.ones(1)
+    z_all, real, imag = (matrix @ shares for matrix in response[:3])
+    step = outcome.transient.step if outcome.transient else z_all * power.sum()
+    step = nan_unless(step, settled(outcome.steady))
+    return {"z_all": z_all, "z_all_real": real, "z_all_imag": imag, "rise_step": step}

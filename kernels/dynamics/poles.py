@@ -1,0 +1,48 @@
+"""The one pole-residue form, and the response of a single relaxation to each kind of drive.
+
+    Z(s) = sum_n R_n/(1 + s tau_n),   K/W
+
+Every impedance of a heat conductor has this form, with real tau > 0 [Magnani, 2.1].
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from jaxtyping import Float, Inexact
+
+from kernels.design import Pulse
+from kernels.numerics.backend import (
+    Array,
+    namespace,
+)
+
+Taus = Float[Array, " pole"]
+
+
+def after_step(tau: Taus, times: Float[Array, " time"]) -> Float[Array, "time pole"]:
+    """Return 1 - exp(-t/tau)."""
+    return -namespace(tau, times).expm1(-times[:, None] / tau[None, :])
+
+
+def at_laplace(tau: Taus, s: Inexact[Array, " s"]) -> Inexact[Array, "s pole"]:
+    """Return 1/(1 + s tau)."""
+    return 1 / (1 + s[:, None] * tau[None, :])
+
+
+def end_of_pulse(pulse: Pulse, tau: Taus) -> Float[Array, "... pole"]:
+    """Return (1 - exp(-D T/tau))/(1 - exp(-T/tau)): the end of each pulse, once it has settled."""
+    xp = namespace(pulse, tau)
+    return xp.expm1(-pulse.duty * pulse.period / tau) / xp.expm1(-pulse.period / tau)
+
+
+class PoleResidue(NamedTuple):
+    """An impedance by its time constants and residues."""
+
+    tau: Taus  # s
+    residues: Float[Array, "pole port column"]  # K/W; or one column, their product with a power
+
+    def combine(self, factors: Inexact[Array, "*n pole"]) -> Inexact[Array, "*n port column"]:
+        """Sum the residues with the factors that a function of this module gives."""
+        flat = factors @ self.residues.reshape(len(self.residues), -1)
+        return flat.reshape(*factors.shape[:-1], *self.residues.shape[1:])

@@ -1,0 +1,119 @@
+"""The linear step and frequency responses of a flat stack."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from kernels.design import Levels, Stack
+from kernels.dynamics import rise_time, step_response
+from kernels.numerics import trees
+from kernels.numerics.backend import (
+    Array,
+    namespace,
+)
+from kernels.plan import Plan, Scales
+from kernels.stack import gaussian_sum
+from kernels.stack.weights import transfer
+from kernels.steady import impedance
+
+_ROUNDING = 1e-6  # of a sum in float32, over the sizes of its terms: about ten of its last digit
+
+
+class Grid(NamedTuple):
+    """Where the dynamic response is wanted."""
+
+    times: Float[Array, " time"]  # s
+    frequencies: Float[Array, " frequency"]  # Hz
+
+
+class DynamicWeights(NamedTuple):
+    """The Gaussians' weights for the responses between heated levels, K m^2/W."""
+
+    step: Float[Array, "*batch heated heated time gaussian"]
+    harmonic: Float[Array, "*batch heated heated 2*frequency gaussian"]  # real parts first
+    curves: Float[Array, "*batch heated sample gaussian"]  # of the self terms, for `rise_time`
+    misfit: Float[Array, "*batch gaussian"]  # for the error estimate
+
+
+class Response(NamedTuple):
+    """The linear dynamics of one design.
+
+    Without `plan.matrices`, each matrix has one column: the response to `unit_power`.
+    """
+
+    z_th: Float[Array, "*batch time port column"]  # K/W
+    z_real: Float[Array, "*batch frequency port column"]  # K/W
+    z_imag: Float[Array, "*batch frequency port column"]
+    rise_time: Float[Array, "*batch port"]  # s
+    cutoff: Float[Array, "*batch port"]  # Hz
+    error: Float[Array, "*batch"]  # as a share of the largest R_ii
+
+
+def unit_power(power: Float[Array, "*batch port"]) -> Float[Array, "*batch port"]:
+    """Scale the ports' power to one watt in all. Without any, they share it evenly."""
+    even = power + (power.sum(-1, keepdims=True) == 0)
+    return even / even.sum(-1, keepdims=True)
+
+
+def dynamic_weights(
+    plan: Plan, scales: Scales, stack: Stack, levels: Levels, grid: Grid
+) -> DynamicWeights:
+    """Fit the step response and the impedance Z(j 2 pi f) on a grid."""
+    xp, (times, frequencies) = namespace(stack, scales), grid
+    omega = step_response.angular_frequencies(plan, scales.time)
+    s = 1j * xp.concatenate([omega, 2 * np.pi * frequencies])
+    samples, harmonic = xp.split(transfer(plan, scales, stack, levels, s), [len(omega)])
+    settling = rise_time.sample_times(plan.resolution.step, plan.rates, scales.time)
+    steps = step_response.at_times(plan, scales.time, xp.concatenate([times, settling]), samples)
+    rows = xp.concatenate([harmonic.real, harmonic.imag, steps, samples.real, samples.imag])
+    rows = xp.moveaxis(rows, 0, 2)
+    weights = gaussian_sum.fit(plan, rows)
+    split = 2 * len(frequencies), 2 * len(frequencies) + len(times)
+    own = np.arange(plan.z.heated)
+    return DynamicWeights(
+        step=weights[:, :, split[0] : split[1]],
+        harmonic=weights[:, :, : split[0]],
+        curves=weights[own, own, split[1] :],
+        misfit=gaussian_sum.misfit(plan, rows, weights),
+    )
+
+
+def respond(
+    plan: Plan,
+    scales: Scales,
+    weights: DynamicWeights,
+    fx: impedance.Pairs,
+    fy: impedance.Pairs,
+    power: Float[Array, "*#batch port"],
+) -> Response:
+    """Return Z_TH(t) and Z(f), by the product in `kernels.steady.impedance`."""
+    xp, own = namespace(weights, fx, fy), impedance.own_footprints(plan, fx, fy)
+    level = np.array(plan.z.of_box[: plan.ports])
+    if plan.parts:
+        level = level[plan.parts.shares.argmax(1)]
+    curves = own[..., None, :, :] @ weights.curves.swapaxes(-1, -2)
+    curves = curves[..., level, np.arange(len(level)), :]
+    speed = rise_time.rise_time_and_cutoff(plan.resolution.step, plan.rates, scales.time, curves)
+    r_max = curves[..., -2 * (plan.rates + 1)].max(-1)
+    error, factors = (
+        impedance.fit_error(weights.misfit, own),
+        (weights.step, weights.harmonic, fx, fy),
+    )
+    if plan.float32:
+        # The terms cancel, so the rounding error follows the sum of their sizes.
+        sizes = xp.abs(xp.concatenate(factors[:2], -2)).max((-4, -3, -2), initial=0)
+        error = error + _ROUNDING * impedance.fit_error(sizes, own)
+        factors = trees.map_leaves(lambda part: part.astype(np.float32), factors)
+    step, harmonic = factors[:2]
+    if plan.matrices:
+        z_th, z = (impedance.matrices(plan, part, *factors[2:]) for part in (step, harmonic))
+    else:
+        both = impedance.applied(
+            plan, xp.concatenate([step, harmonic], -2), fx, fy, unit_power(power)
+        )
+        z_th, z = xp.split(both[..., None], [step.shape[-2]], -3)
+    z_real, z_imag = xp.split(z, 2, -3)
+    return Response(z_th, z_real, z_imag, *speed, error / r_max + step_response.map_error(plan))

@@ -1,0 +1,41 @@
+"""Quadrature on panels of Chebyshev nodes, which crowd towards each panel's ends."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from jaxtyping import Float
+
+from kernels.numerics.backend import (
+    Array,
+    namespace,
+)
+
+
+@lru_cache
+def nodes_and_weights(count: int) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, " node"]]:
+    """Return Fejer's first rule on [0, 1]. With a_n = pi (n + 1/2)/N,
+
+    x_n = (1 - cos a_n)/2,   w_n = (1 - 2 sum_j cos(2 j a_n)/(4 j^2 - 1))/N
+    """
+    angle = np.pi * (np.arange(count) + 0.5) / count
+    j = np.arange(1, count // 2 + 1)
+    weights = (1 - 2 * (np.cos(2 * np.outer(angle, j)) / (4 * j**2 - 1)).sum(1)) / count
+    return (1 - np.cos(angle)) / 2, weights
+
+
+def on_panels(
+    low: Float[Array, " interval"],
+    size: Float[Array, " interval"],
+    cuts: Float[Array, "interval cut"],
+    count: int,
+) -> tuple[Float[Array, "interval point"], Float[Array, "interval point"]]:
+    """Return points and averaging weights, `count` to a panel. A cut outside leaves one empty."""
+    xp, low, size = namespace(low, size, cuts), low[:, None], size[:, None]
+    inner = xp.sort(xp.clip((cuts - low) / xp.where(size > 0, size, 1.0), 0, 1), axis=1)
+    bounds = xp.concatenate([xp.zeros_like(low), inner, xp.ones_like(low)], 1)[:, :, None]
+    nodes, weights = (table[None, None, :] for table in nodes_and_weights(count))
+    panel = xp.diff(bounds, axis=1)
+    position = (bounds[:, :-1] + panel * nodes).reshape(len(low), -1)
+    return low + size * position, (panel * weights).reshape(len(low), -1)
