@@ -88,7 +88,9 @@ def make_job(study: Study, designs: Designs, store: str, float32: bool) -> Job:
     """Describe a sweep on its first plan, and choose its back end."""
     choices = tuple((path, tuple(own)) for path, own in designs.choices().items())
     job = Job(study.text, choices, store, float32, code_fingerprint())
-    return replace(job, compiled=True) if chunks.worth_compiling(job.family, designs) else job
+    chosen = replace(job, compiled=chunks.worth_compiling(job.family, designs))
+    vars(chosen).update(study=job.study, family=job.family)  # which do not depend on the back end
+    return chosen
 
 
 def solve_block(job: Job, varied: Varied, shape: tuple[int, ...], room: int) -> Records:

@@ -15,7 +15,6 @@ from explorer.threads import WORKERS
 T = TypeVar("T")
 
 BUDGET = 96 * 2**20  # bytes for a block's work on a CPU, where small blocks stay in the cache
-_PLAIN_BUDGET = BUDGET // 3  # NumPy keeps more intermediate arrays than the estimates count
 _DEVICE_SHARE = 1 / 8  # of an accelerator's memory: the estimates are rough, and results wait
 _HEAP_BLOCK = 31 * 2**20  # bytes, just under the most that glibc adapts its thresholds to
 _TIMEOUT = 10  # s
@@ -66,7 +65,7 @@ def on_threads(alone: bool) -> Iterator[Workers]:
     # each of NumPy's temporary arrays back to the system, which takes a third of the time.
     np.empty(_HEAP_BLOCK, np.uint8)
     with ThreadPoolExecutor(count, "zth-sweep") as pool:
-        yield Workers(pool.submit, lambda: count, _PLAIN_BUDGET, f"{count} threads")
+        yield Workers(pool.submit, lambda: count, BUDGET, f"{count} threads")
 
 
 @contextlib.contextmanager

@@ -51,7 +51,8 @@ def _transform(
     right: Float[Array, "*#batch n y"],
 ) -> Float[Array, "*batch row m n"]:
     """Apply one matrix along x and another along y."""
-    return left[..., None, :, :] @ values @ right.swapaxes(-1, -2)[..., None, :, :]
+    rows = values.reshape(*values.shape[:-3], -1, values.shape[-1]) @ right.swapaxes(-1, -2)
+    return left[..., None, :, :] @ rows.reshape(*rows.shape[:-2], *values.shape[-3:-1], -1)
 
 
 def correct(
@@ -102,18 +103,14 @@ def correct(
     gain = 2 / (xp.minimum(*stiffness).clip(max=1) + xp.maximum(*stiffness).clip(min=1))
     gain, guess = stop_gradient((gain, xp.subtract(*sides(direct - start)) * gain))
 
-    def mismatch(jumps: Jumps, theta: OnSides, rise: OnSides) -> Jumps:
-        return (jumps - xp.subtract(*sides(theta - rise))) * gain
-
     def residual(jumps: Jumps) -> Jumps:
-        return mismatch(jumps, theta := theta_of(jumps), undo(theta))
+        theta = theta_of(jumps)
+        return (jumps - xp.subtract(*sides(theta - undo(theta)))) * gain
 
-    jumps = find_root(residual, guess)
-    theta = theta_of(fixed := stop_gradient(jumps))
-    rise = undo(theta)
-    left = xp.abs(mismatch(fixed, theta, rise)).max(-1)
+    jumps, left = find_root(residual, guess)
+    hottest = undo(stop_gradient(theta_of(jumps)).max(-1, keepdims=True))
     return Correction(
         amplitudes=spread(on_modes(stack.at_depths), jumps),
-        overrun=kirchhoff.overrun(laws, layer, xp.where(solid, rise, 0.0)),
+        overrun=kirchhoff.overrun(laws, layer, xp.where(solid, hottest, 0.0)),
         converged=left <= _ACCEPTED * xp.abs(direct).max((-2, -1)),
     )

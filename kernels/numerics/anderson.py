@@ -20,6 +20,7 @@ _MOST_STEPS = 200  # reached only on the edge of thermal runaway
 _RIDGE = 1e-12  # keeps the mix defined while the history is empty or dependent
 
 Residual = Callable[[Float[Array, "*batch n"]], Float[Array, "*batch n"]]
+Root = tuple[Float[Array, "*batch n"], Float[Array, "*batch"]]  # x, and its largest residual
 
 
 class _State(NamedTuple):
@@ -47,7 +48,7 @@ def iterate(
     guess: Float[Array, "*batch n"],
     tolerance: float = TOLERANCE,
     memory: int = _MEMORY,
-) -> Float[Array, "*batch n"]:
+) -> Root:
     """Drive a residual r(x), whose Jacobian is close to the identity, to zero.
 
         x <- x - r - sum_m c_m d(x - r)_m,   where c minimises |r - sum_m c_m dr_m|
@@ -73,11 +74,12 @@ def iterate(
 
     moves, changes = xp.zeros((2, *batch, memory, guess.shape[-1]))
     start = _State(xp.zeros(batch, int), guess, first, moves, changes)
-    return loops.while_loop(unsettled, advance, start).x
+    end = loops.while_loop(unsettled, advance, start)
+    return end.x, xp.abs(end.residual).max(-1)
 
 
-def find_root(residual: Residual, guess: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
-    """Return x with residual(x) = 0. The caller checks that it converged.
+def find_root(residual: Residual, guess: Float[Array, "*batch n"]) -> Root:
+    """Return x with residual(x) = 0, and the largest residual left, which the caller checks.
 
     Derivatives follow from the implicit function theorem, by the same iteration.
     """
@@ -86,9 +88,9 @@ def find_root(residual: Residual, guess: Float[Array, "*batch n"]) -> Float[Arra
     import jax
 
     def linear(operator: Residual, right: Float[Array, " n"]) -> Float[Array, " n"]:
-        return iterate(lambda x: operator(x) - right, right)
+        return iterate(lambda x: operator(x) - right, right)[0]
 
     def tangent(operator: Residual, right: Float[Array, " n"]) -> Float[Array, " n"]:
         return jax.lax.custom_linear_solve(operator, right, linear, linear)
 
-    return jax.lax.custom_root(residual, guess, iterate, tangent)
+    return jax.lax.custom_root(residual, guess, iterate, tangent, has_aux=True)
