@@ -1,13 +1,16 @@
 """The dashboard command."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import explorer
 from explorer.cli import common
 from explorer.cli.common import Settings
+
+if TYPE_CHECKING:
+    from explorer.io.open import Stored
 
 
 def dashboard(
@@ -20,7 +23,6 @@ def dashboard(
 ) -> None:
     """Explore, optimise and export in a browser."""
     from dashboards.app.server import is_loopback, serve
-    from explorer.io.open import Stored
 
     subject: Stored
     if path is None:

@@ -1,12 +1,9 @@
-from unittest.mock import patch
-
 import h5py
 import jax
 import numpy as np
 import pytest
 
 import explorer
-from explorer.macromodel import validation
 from explorer.macromodel.sampler import Sampler
 from explorer.macromodel.validation import errors
 from tests.cases import FORMATS, HEMT
@@ -21,10 +18,7 @@ STUDY = explorer.load_study(HEMT, RANGES)
 
 @pytest.fixture(scope="module")
 def model():
-    # Its thousands of validation points are slow without optimisation.
-    steps = jax.jit(validation._steps, compiler_options={"xla_backend_optimization_level": 1})
-    with patch.object(validation, "_steps", steps):
-        return explorer.build_macromodel(STUDY)
+    return explorer.build_macromodel(STUDY)
 
 
 @pytest.fixture(scope="module")

@@ -17,11 +17,9 @@ from tests.cases import HEMT, ROOT, reference
 
 PULSE = {"power.pulse": {"period": "5 us", "duty": 0.2}}
 TABLE = {
-    "materials.film": {
-        "k_table": [["250 K", "60 W/mK"], ["330 K", "45 W/mK"], ["900 K", "20 W/mK"]],
-        "density": "5000 kg/m3",
-        "specific_heat": "400 J/kgK",
-    },
+    "materials.film.k_table": [["250 K", "60 W/mK"], ["330 K", "45 W/mK"], ["900 K", "20 W/mK"]],
+    "materials.film.density": "5000 kg/m3",
+    "materials.film.specific_heat": "400 J/kgK",
     "layers.buffer.material": "film",
 }
 # k(T) by a power law and by a table, cooled faces, pulses, a buried volume in parts, and a probe.

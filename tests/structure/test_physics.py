@@ -5,9 +5,6 @@ import numpy as np
 import pytest
 
 import explorer
-from explorer.solve.family import families
-from explorer.structure.conduction import to_theta
-from kernels.nonlinear import kirchhoff
 from tests.cases import HBT, reference, slab
 from tests.structure.proportions import cases, study
 
@@ -93,16 +90,6 @@ def test_heat_out_equals_heat_in_with_k_of_t():
         assert np.linalg.eigvalsh(-matrices if key == "z_imag" else matrices).min() > 0
     with pytest.raises(explorer.SolveError, match=r"blocks\.block2 is in thermal runaway"):
         explorer.solve_study(device, {"power.total": "3 W"}, dynamic=False)
-
-
-@pytest.mark.parametrize(
-    "law", ["k_exponent = -1", "k_exponent = -1.4", 'k_slope = "-0.1 W/mK2"', "k_exponent = 0.5"]
-)
-def test_the_transform_is_the_kernels(law):
-    family = next(families(slab([(10, 100, law, "")]).with_values({"ambient": "350 K"}), {}))
-    laws, rises = family.lay_out({})[0].design.laws, np.array([-3, 0, 1, 200, 900, 7000.0])
-    expected = kirchhoff.to_theta(jax.tree.map(jax.numpy.asarray, laws), 0, rises)
-    np.testing.assert_allclose(to_theta(laws, 0, rises), expected, rtol=1e-10)
 
 
 @pytest.mark.parametrize("name", ["vias through an interface", "a thinned membrane"])

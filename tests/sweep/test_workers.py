@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import explorer
 from explorer.cli.common import prepare_process
-from explorer.sweep import workers
+from explorer.sweep import chunks, workers
 from explorer.sweep.designs import designs_of
 from explorer.sweep.job import make_job
 from tests.cases import ROOT
@@ -41,7 +41,9 @@ def local(tmp_path_factory):
     return explorer.run_sweep(STUDY, tmp_path_factory.mktemp("local") / "a.h5", **SMALL).path
 
 
-def test_every_device_takes_a_share(local, tmp_path):
+def test_every_device_takes_a_share(tmp_path, monkeypatch):
+    monkeypatch.setattr(chunks, "_BULK", 1)
+    local = explorer.run_sweep(STUDY, tmp_path / "local.h5", **SMALL).path
     flags = {"XLA_FLAGS": f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=3"}
     command = [sys.executable, "-c", CHILD, tmp_path / "a.h5"]
     assert subprocess.check_output(command, cwd=ROOT, env=os.environ | flags, text=True) == "3\n"
