@@ -1,5 +1,3 @@
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import solve_banded
@@ -9,11 +7,10 @@ from kernels.stack import transfer_matrix
 from tests import oracle
 
 
-@jax.jit
 def means(stack, levels, k2, s):
-    slices = transfer_matrix.cut_stack(stack, levels, jnp.zeros(0))
+    slices = transfer_matrix.cut_stack(stack, levels, np.zeros(0))
     profile = transfer_matrix.heat_levels(stack, slices, len(levels.depth), k2, s[None])
-    return jnp.moveaxis(transfer_matrix.level_means(slices, profile), -1, 0)
+    return np.moveaxis(transfer_matrix.level_means(slices, profile), -1, 0)
 
 
 def random_stack(rng):
@@ -35,7 +32,7 @@ def test_matches_stiffness_matrices(seed):
     depth = np.array([0, bottoms[1], 0.6 * bottoms[-1], bottoms[0] / 2])
     height = np.array([0, 0, 0, (bottoms[2] + bottoms[3] - bottoms[0]) / 2])
     k2, s = np.append(0, np.geomspace(1e4, 1e20, 30)), complex(0, 10 ** rng.uniform(0, 9))
-    found = means(stack, Levels(depth, height), k2, jnp.asarray(s))
+    found = means(stack, Levels(depth, height), k2, np.asarray(s))
     expected = oracle.green(stack, depth, height, k2, s)
     scale = np.abs(expected).max((1, 2), keepdims=True)
     np.testing.assert_allclose(found / scale, expected / scale, atol=2e-6)
@@ -53,5 +50,19 @@ def test_volume_across_an_interface_matches_finite_volumes():
     bands = np.array([np.append(0, -link), diagonal, np.append(-link, 0)])
     lists = [1e-6, 1e-6], [80, 5], [40, 5], [1, 1], [1e-7, 0], 1e6, 0
     stack = Stack(*(np.array(values, float) for values in lists))
-    found = means(stack, Levels(np.array([5e-7]), np.array([1e-6])), np.array([k2]), jnp.zeros(()))
+    found = means(stack, Levels(np.array([5e-7]), np.array([1e-6])), np.array([k2]), np.zeros(()))
     assert found.item() == pytest.approx(heat @ solve_banded((1, 1), bands, heat), rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_surface_impedance_matches_a_cascade_of_lines(seed):
+    stack = random_stack(np.random.default_rng(seed))
+    k2 = np.append(0, np.geomspace(1e4, 1e20, 30))[None]
+    s = np.append(1j * np.geomspace(1e-3, 1e12, 16), [1e5, 1e6 - 1e7j])[:, None]
+    z = stack.r_bottom
+    for d, k_lateral, k_vertical, capacity, contact in np.transpose(stack[:5])[::-1]:
+        gamma = np.sqrt((k_lateral * k2 + capacity * s) / k_vertical)
+        line, t, z = 1 / (k_vertical * gamma), np.tanh(gamma * d), z + contact
+        z = line * (z + line * t) / (line + z * t)
+    found = transfer_matrix.at_surface(stack, k2, s)
+    np.testing.assert_allclose(found, z / (1 + stack.h_top * z), 1e-13)

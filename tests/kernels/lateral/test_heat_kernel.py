@@ -15,9 +15,11 @@ def cosine_sum(observer, source):
     return np.exp(-(np.outer(WIDTHS, np.pi * m) ** 2)) @ (np.where(m, 2, 1) * modes[0] * modes[1])
 
 
-@jax.jit
 def kernel(observer, source):
     return heat_kernel.over_intervals(observer, source, 1.0, WIDTHS)[:-1]
+
+
+compiled, slopes = jax.jit(kernel), jax.jit(jax.jacfwd(kernel))
 
 
 @pytest.mark.parametrize(
@@ -30,9 +32,16 @@ def kernel(observer, source):
     ],
 )
 def test_matches_the_cosine_series_with_its_gradient(observer, source):
-    np.testing.assert_allclose(
-        kernel(np.array(observer), np.array(source)), cosine_sum(observer, source), 1e-7, 1e-8
-    )
-    slope = jax.jit(jax.jacfwd(kernel))(np.array(observer), np.array(source))[:, 0]
+    for run in (kernel, compiled):
+        found = run(np.array(observer), np.array(source))
+        np.testing.assert_allclose(found, cosine_sum(observer, source), 1e-7, 1e-8)
+    slope = slopes(np.array(observer), np.array(source))[:, 0]
     moved = [cosine_sum((observer[0] + step, observer[1]), source) for step in (1e-6, -1e-6)]
     np.testing.assert_allclose(slope, (moved[0] - moved[1]) / 2e-6, 1e-5, 1e-6)
+
+
+def test_points_match_the_cosine_series_and_end_with_the_uniform_mode():
+    points, source = np.array([-0.5, 0.0, 0.2, 0.3, 0.5]), (0.3, 0.2)
+    found = heat_kernel.at_points(points, np.array(source)[:, None], 1.0, WIDTHS)
+    expected = [[*cosine_sum((point, 0), source), 1] for point in points]
+    np.testing.assert_allclose(found, expected, 0, 1e-11)
