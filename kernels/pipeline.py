@@ -155,7 +155,7 @@ def temperature_fields(
 def weights_at(
     plan: Plan, scales: Scales, stack: Stack, levels: Levels, s: Inexact[Array, " s"]
 ) -> tuple[Inexact[Array, "heated heated s gaussian"], Float[Array, " gaussian"]]:
-    """Return the weights at real or complex s to the right of the slowest pole, and the misfit."""
+    """Return the weights at real or complex s in the right half plane, and the misfit."""
     samples = weights.transfer(plan, scales, stack, levels, s)
     samples = namespace(samples).moveaxis(samples, 0, 2)
     found = gaussian_sum.fit(plan, samples)

@@ -26,7 +26,7 @@ from kernels.plan import Plan, Scales
 from kernels.stack import gaussian_sum
 from kernels.stack.weights import transfer
 
-POLE_STEP = 0.65  # in ln(tau): a relaxation between two poles is then matched to about 1e-5
+POLE_STEP = 0.65  # in ln(tau): a relaxation between two poles is then matched to about 1e-3
 GROUP = 3  # poles that share one temperature in `rise_map`; their count is a multiple of this
 _RIDGE = 1e-6  # keeps the residues from growing large with alternating signs
 _SLOWEST_POLE = 4.0  # over the slowest time constant, so that this has poles on both sides

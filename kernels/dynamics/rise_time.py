@@ -16,7 +16,7 @@ from kernels.numerics.backend import (
 )
 
 _SETTLED = 8.0  # last time over the slowest time constant; 90% is passed by 2.3
-_STENCIL = 6  # samples of a quintic, which finds a crossing to 0.1% at the coarsest step
+_STENCIL = 6  # samples of a quintic, which finds a crossing to 0.1%, or 0.5% at the coarsest step
 _TO_POWERS = np.linalg.inv(np.vander(np.arange(_STENCIL)))
 
 

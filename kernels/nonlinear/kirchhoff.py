@@ -65,10 +65,11 @@ def _outside(excess: Rows, slope: PerRow) -> Rows:
 def _segments(laws: ConductivityLaws) -> _Segments:
     xp, ambient, knots = namespace(laws), laws.ambient[..., None, None], laws.knots
     left, right = knots[..., :-1], knots[..., 1:]
-    passed = clip_from_zero((ambient - left) / (right - left), 1.0)
+    # An ambient on a knot belongs to the segment above it, in the derivatives too.
+    passed = xp.where(ambient >= right, 1.0, clip_from_zero((ambient - left) / (right - left), 1.0))
     cold = laws.values[..., :1] + (passed * xp.diff(laws.values)).sum(-1, keepdims=True)
-    rise = xp.where(knots < ambient, 0.0, knots - ambient)
-    k, width = xp.where(knots < ambient, 1.0, laws.values / cold), xp.diff(rise)
+    rise = xp.where(knots <= ambient, 0.0, knots - ambient)
+    k, width = xp.where(knots <= ambient, 1.0, laws.values / cold), xp.diff(rise)
     areas = xp.cumsum(width * (k[..., 1:] + k[..., :-1]) / 2, -1)
     slope, zero = xp.diff(k) / xp.where(width > 0, width, 1.0), 0 * k[..., :1]
     return _Segments(rise, xp.concatenate([zero, areas], -1), k, xp.concatenate([slope, zero], -1))

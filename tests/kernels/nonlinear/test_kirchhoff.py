@@ -72,10 +72,7 @@ def test_derivatives_are_the_conductivity_also_at_zero_rise(theta, ratios):
     assert_allclose(slope(kirchhoff.to_rise, theta), 1 / ratios, 1e-13)
 
 
-ON_A_KNOT = pytest.mark.xfail(reason="a knot at the ambient counts on both sides", strict=True)
-
-
-@pytest.mark.parametrize("region", [5, 6, *(pytest.param(n, marks=ON_A_KNOT) for n in (7, 8))])
+@pytest.mark.parametrize("region", [5, 6, 7, 8])
 def test_a_tables_derivative_by_the_ambient_is_one_sided_or_their_mean(theta, ratios, region):
     def transform(ambient):
         return kirchhoff.to_theta(LAWS._replace(ambient=ambient), RISES)[region, 7]
