@@ -8,7 +8,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -28,6 +28,26 @@ def in_parallel(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """Apply a function to each item. A call from within runs in its own thread."""
     alone = len(items) < 2 or threading.current_thread().name.startswith(_NAME)
     return list(map(function, items) if alone else _pool.map(function, items))
+
+
+def side_by_side(jobs: Sequence[Callable[[], T]]) -> list[T]:
+    """Run a few long jobs at once. Each may use `in_parallel`, which keeps every core busy."""
+    if len(jobs) < 2:
+        return [job() for job in jobs]
+    futures = [Future[T]() for _ in jobs]
+
+    def run(job: Callable[[], T], future: Future[T]) -> None:
+        try:
+            future.set_result(job())
+        except Exception as error:
+            future.set_exception(error)
+
+    for pair in zip(
+        jobs, futures, strict=True
+    ):  # as daemons, so that Ctrl-C does not wait for them
+        threading.Thread(target=run, args=pair, daemon=True).start()
+    wait(futures)
+    return [future.result() for future in futures]
 
 
 @cache

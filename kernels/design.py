@@ -70,6 +70,8 @@ class Structure(NamedTuple):
     k_lateral: Float[Array, "*batch region"]  # W/(m K)
     k_vertical: Float[Array, "*batch region"]  # W/(m K)
     capacity: Float[Array, "*batch region"]  # J/(m^3 K)
+    contact: Float[Array, "*batch region"]  # m^2 K/W, wherever a block meets another solid
+    cooling: Float[Array, "*batch region"]  # W/(m^2 K) on a block's bare top; negative: not given
 
 
 class Design(NamedTuple):

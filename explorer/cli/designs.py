@@ -8,7 +8,7 @@ import typer
 import explorer
 from explorer.cli import common
 from explorer.cli.common import AsJson, Output, Settings, StudyFile
-from explorer.cli.display import plain, print_facts, print_json
+from explorer.cli.display import plain, print_facts, print_json, solver_progress
 from explorer.units import with_unit
 
 
@@ -59,7 +59,8 @@ def solve(
         _solve_model(study, values, as_json)
         return
     shown = as_json or study.port_count <= summary.MANY
-    solution = explorer.solve_study(study, matrices=matrices and shown)
+    with solver_progress():
+        solution = explorer.solve_study(study, matrices=matrices and shown)
     summary.warn_if_implausible(solution)
     if as_json:
         print_json({"name": study.name} | solution.to_dict())
@@ -83,7 +84,8 @@ def field(
     from explorer.io.tables import write_csv
 
     study = common.open_study(path, settings)
-    cut = explorer.temperature_field(study, x=x, y=y, depth=depth, time=time)
+    with solver_progress():
+        cut = explorer.temperature_field(study, x=x, y=y, depth=depth, time=time)
     depths, ys, xs = (g.ravel() for g in np.meshgrid(cut.depth, cut.y, cut.x, indexing="ij"))
     table = np.column_stack([xs, ys, depths, cut.rise.ravel()])[np.isfinite(cut.rise.ravel())]
     if not len(table):
@@ -114,7 +116,8 @@ def report(
     if isinstance(subject, explorer.Optimum):
         explorer.write_report(subject.after, output, subject)
     else:
-        explorer.write_report(subject, output)
+        with solver_progress():
+            explorer.write_report(subject, output)
     if as_json:
         print_json({"output": str(output)})
     else:

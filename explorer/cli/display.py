@@ -3,9 +3,15 @@
 import json
 import math
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
+
+from explorer.solve import progress
+
+_PATIENCE = 3.0  # s, before a command says what it is doing
+_LOG_EVERY = 10.0  # s
 
 
 def print_json(result: Mapping[str, object]) -> None:
@@ -53,6 +59,34 @@ def duration(seconds: float) -> str:
         if seconds < limit:
             return f"{math.ceil(seconds / size)} {unit}"
     return f"{seconds / 86_400:,.0f} days"
+
+
+@contextmanager
+def solver_progress() -> Iterator[None]:
+    """Say what the solver is doing on standard error, once a command has taken a while.
+
+    A terminal gets one line that changes, and a log file a line now and then.
+    """
+    live, due = sys.stderr.isatty(), time.monotonic() + _PATIENCE
+
+    def show(step: str) -> None:
+        nonlocal due
+        if (now := time.monotonic()) >= due:
+            line, due = f"Solving: {step}", now + (0 if live else _LOG_EVERY)
+            print(
+                f"{line}\x1b[K\r" if live else line,
+                end="" if live else "\n",
+                file=sys.stderr,
+                flush=True,
+            )
+            shown.append(step)
+
+    shown: list[str] = []
+    try:
+        with progress.listening(show):
+            yield
+    finally:
+        print("\x1b[K" * bool(live and shown), end="", file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ import explorer
 from explorer import units
 from explorer.cli import common, curves
 from explorer.cli.common import AsJson, Output, Settings
-from explorer.cli.display import print_facts, print_json
+from explorer.cli.display import print_facts, print_json, solver_progress
 from explorer.errors import InputError, shown
 
 if TYPE_CHECKING:
@@ -154,20 +154,21 @@ def export(
     """Write a thermal network for a circuit simulator, or the fingers as a layout."""
     common.keep_input(output, path)
     subject, values = common.open_impedance(path, settings)
-    report = explorer.export_network(
-        subject,
-        output,
-        values,
-        topology=topology,
-        tolerance=tolerance,
-        method=method,
-        bandwidth=_hertz(bandwidth),
-        lumped=lumped,
-        port=port,
-        table=table,
-        name=name,
-        layer=layer,
-    )
+    with solver_progress():
+        report = explorer.export_network(
+            subject,
+            output,
+            values,
+            topology=topology,
+            tolerance=tolerance,
+            method=method,
+            bandwidth=_hertz(bandwidth),
+            lumped=lumped,
+            port=port,
+            table=table,
+            name=name,
+            layer=layer,
+        )
     if is_layout := "cell" in report:
         for note in report["notes"]:
             common.warn(note)

@@ -9,7 +9,14 @@ import explorer
 from explorer import units
 from explorer.cli import common
 from explorer.cli.common import AsJson, Settings, StudyFile
-from explorer.cli.display import plain, print_facts, print_json, print_table, progress_bar
+from explorer.cli.display import (
+    plain,
+    print_facts,
+    print_json,
+    print_table,
+    progress_bar,
+    solver_progress,
+)
 from explorer.errors import InputError, shown, suggest
 
 if TYPE_CHECKING:
@@ -81,14 +88,16 @@ def simulate(
         times, watts = explorer.read_power(
             power, study, time_unit=time_unit, power_unit=power_unit, sheet=sheet
         )
-        result = explorer.simulate_power(study, times, watts, hold=hold)
+        with solver_progress():
+            result = explorer.simulate_power(study, times, watts, hold=hold)
         if idle := [
             port for port, column in zip(result.ports, watts.T, strict=True) if not column.any()
         ]:
             common.warn(f"{power} gives no power to: {', '.join(idle)}.")
     else:
         seconds = units.parse(duration, units.TIME, "--duration") if duration else None
-        result = _compute(study, run, seconds)
+        with solver_progress():
+            result = _compute(study, run, seconds)
 
     if output and output.suffix.lower() == ".html":
         explorer.write_report(study, output, result)

@@ -101,7 +101,7 @@ def even_loop_gain(study: Study, values: Mapping[str, Any], ranges: Ranges | Non
 
     Unlike a stable state's gain it passes smoothly through 1, so it can steer an optimiser.
     """
-    thermal = Thermal(study, values, ranges)
+    thermal = Thermal(study, values, ranges, guide=True)
     source, fingers = biased(thermal), np.arange(len(thermal.ports)) < thermal.layout.fingers
 
     def level(_: Int[Array, ""], rise: Float[Array, " port"]) -> Float[Array, " port"]:

@@ -29,11 +29,23 @@ class Thermal:
     """The full steady solution at any power, and the quick port model that is matched to it."""
 
     def __init__(
-        self, study: Study, values: Mapping[str, Any] | None = None, ranges: Ranges | None = None
+        self,
+        study: Study,
+        values: Mapping[str, Any] | None = None,
+        ranges: Ranges | None = None,
+        guide: bool = False,
     ) -> None:
+        """Prepare a design. A `guide` steers an optimiser by its steady state alone."""
         varied = resolve(study, values)
         self.traced = is_traced(varied)
         self.study, self.values = study, Values(study, varied, 0, namespace(varied))
+        self._request = Request(
+            dynamic=False,
+            free_power=True,
+            poles=not guide,
+            margin=1 + self.traced,
+            rough=guide and self.traced,
+        )
         if self.traced:
             self._prepare(*traced_choices(study, varied, ranges)[1:])
         else:
@@ -41,12 +53,10 @@ class Thermal:
 
     def _prepare(self, choices: Mapping[str, list[Any]], inside: Flag | bool) -> None:
         study, varied = self.study, self.values.varied
-        for family in families(
-            study, choices, Request(dynamic=False, margin=1 + self.traced, free_power=True)
-        ):
+        for family in families(study, choices, self._request):
             self.layout, found = family.lay_out(varied, xp=self.values.xp)
             design = self.layout.design
-            self._exact, poles = family.solver.under_any_power(design)
+            self._exact, poles = family.solver.under_any_power(varied, design)
             steady = self.exact(design.power)
             if self.traced or steady.error <= study.tolerance:
                 break

@@ -56,6 +56,15 @@ def _anchors(
     return Outlines(*(own.reshape(*own.shape[:-2], copies) for own in found)), signs
 
 
+def _chosen(values: Values, block: str, fingers: Outlines) -> Bool[Array, "*#design copy"]:
+    """Tell which fingers or gaps have a copy. Each cell of fingers counts from 1."""
+    cells, count = fingers.x.shape[-2:]
+    count -= values.study.values[f"{block}.repeat"] == "gaps"
+    every, first = (values.number(f"{block}.{key}", 1.0)[..., None] for key in ("every", "first"))
+    past = values.constant(np.tile(np.arange(count) + 1, cells)) - first
+    return (past >= 0) & (past % every == 0)
+
+
 def _corners(
     values: Values, block: str, bounds: Float[Array, "*#design layer+1"], fingers: Outlines | None
 ) -> tuple[Float[Array, "*#design copy 3"], Float[Array, "*#design copy 3"]]:
@@ -64,6 +73,8 @@ def _corners(
     anchor, sign = Outlines(zero, zero, zero, zero, zero == 0), zero + 1
     if fingers is not None and f"{block}.repeat" in study.values:
         anchor, sign = _anchors(values, study.values[f"{block}.repeat"], fingers)
+        if f"{block}.every" in study.values or f"{block}.first" in study.values:
+            anchor = anchor._replace(present=anchor.present & _chosen(values, block, fingers))
 
     def pair(key: str) -> list[Float[Array, "*#design 1"]]:
         return [values.element(f"{block}.{key}", n)[..., None] for n in (0, 1)]
@@ -114,7 +125,15 @@ def build_structure(
     )
     region = np.repeat(count + np.arange(len(corners)), [own.shape[-2] for own, _ in corners])
     materials = {key: getattr(regions, key) for key in ("k_lateral", "k_vertical", "capacity")}
+
+    def of_blocks(key: str, default: float) -> Float[Array, "*#design region"]:
+        own = (values.number(f"{block}.{key}", default) for block in study.regions[count:])
+        return values.stack([*[values.constant(default)] * count, *own])
+
+    surfaces = {"contact": of_blocks("interface", 0.0), "cooling": of_blocks("h", -1.0)}
     return (
         regions._replace(**{key: own[..., :count] for key, own in materials.items()}),
-        Structure(values.stack(extents, -2), low, high, values.constant(region), **materials),
+        Structure(
+            values.stack(extents, -2), low, high, values.constant(region), **materials, **surfaces
+        ),
     )

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from explorer.geometry.layout import Layout
+from explorer.geometry.solids import Names, why_impossible
 from explorer.geometry.values import Values
-from explorer.structure.checks import Names, why_impossible
 from explorer.study.model import Study
 from explorer.units import with_unit
 from kernels.design import Design
@@ -172,11 +172,12 @@ def find_faults(values: Values, layout: Layout) -> list[Fault]:
         placed = [
             *(_off_die(values, layout, axis) for axis in "xy"),
             *_outside_stack(values, layout),
+            _no_sink(layout),
         ]
     else:
         placed = [_misshapen(values, layout)] if values.xp is np else []  # else the solver's job
     overlaps = _overlaps(values, layout.in_parts())
-    return [overlaps, *placed, _no_sink(layout), *_outside_law(values, layout)]
+    return [overlaps, *placed, *_outside_law(values, layout)]
 
 
 def any_fault(faults: list[Fault]) -> Bool[Array, "*#design"] | np.bool_:

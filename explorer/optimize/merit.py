@@ -20,6 +20,7 @@ from explorer.geometry.values import Values
 from explorer.optimize.quantities import Backend, Quantities
 from explorer.optimize.rules import GEOMETRIC, Rules, excess, measure
 from explorer.solve.programs import quick_jit
+from explorer.solve.progress import uninterrupted
 from explorer.study.goal import Limit
 from kernels.numerics.backend import Array, Scalar
 
@@ -124,7 +125,8 @@ class Merit:
     ) -> tuple[Reading, Float[np.ndarray, "start variable"]]:
         """Return the readings and the gradients at a batch of points."""
         self.evaluations += len(x)
-        gradient, reading = jax.device_get(self._run(x, state))
+        with uninterrupted():
+            gradient, reading = jax.device_get(self._run(x, state))
         return reading, gradient
 
     def sizes(self, ports: int, fingers: int) -> dict[str, int]:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import hashlib
+import importlib.util
 import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar
 
 from explorer.solve import cache as disk
@@ -14,6 +16,7 @@ from explorer.threads import one_thread
 from kernels.numerics.backend import (
     Kernel,
     is_traced,
+    to_jax,
     to_numpy,
 )
 
@@ -22,6 +25,21 @@ T = TypeVar("T")
 _MOST_LOADED = 64  # programs in memory; a sweep uses six, and each holds megabytes of code
 _loaded: OrderedDict[str, Callable[..., Any]] = OrderedDict()
 _loading = threading.Lock()
+
+
+@cache
+def _has_accelerator() -> bool:
+    """Tell whether JAX computes on a GPU. Without a plug-in for one, it is not even imported."""
+    if importlib.util.find_spec("jax_plugins") is None:
+        return False
+    import jax
+
+    return jax.default_backend() != "cpu"
+
+
+def for_heavy_work(arrays: T) -> T:
+    """Put arrays on a GPU if there is one. On a CPU, compiling for each mesh would gain nothing."""
+    return to_jax(arrays) if _has_accelerator() else arrays
 
 
 def quick_jit(function: Callable[..., T]) -> Callable[..., T]:

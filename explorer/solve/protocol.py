@@ -41,6 +41,7 @@ class Request:
     matrices: bool = True  # or it may give just their product with the power
     float32: bool = False  # for the curves' last product
     free_power: bool = False  # any power in each port, and not only the study's pattern
+    poles: bool = True  # or a port model need hold only at steady state
     margin: float = 1.0  # start this much finer than the tolerance should need
     fitted_to: float = 1.0  # a tolerance for impedances that a network will be fitted to
     rough: bool = False  # the results only steer a search, whose end is checked
@@ -106,8 +107,11 @@ class Solver(Protocol):
     ) -> list[Float[Array, "depth x y"]]:
         """Return the rise on each grid, steady or at a time."""
 
-    def under_any_power(self, design: Design) -> tuple[AtPower, PortModel]:
-        """Return the steady state as a function of the ports' power, and the poles."""
+    def under_any_power(self, varied: Varied, design: Design) -> tuple[AtPower, PortModel]:
+        """Return the steady state as a function of the ports' power, and the poles.
+
+        `design` was built from `varied`. These and the power may be traced.
+        """
 
     def impedances(
         self, designs: Design, s: Inexact[np.ndarray, " s"], rate: float

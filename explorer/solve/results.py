@@ -12,6 +12,7 @@ from explorer.solve.status import error_of, operating_state, pulses_of, settled
 from kernels.dynamics.response import unit_power
 from kernels.numerics.backend import (
     Array,
+    namespace,
     nan_unless,
 )
 from kernels.pipeline import Outcome
@@ -50,5 +51,5 @@ def under_power(outcome: Outcome, power: Float[Array, " port"]) -> Results:
     shares = unit_power(power) if response.z_th.shape[-1] > 1 else np.ones(1)
     z_all, real, imag = (matrix @ shares for matrix in response[:3])
     step = outcome.transient.step if outcome.transient else z_all * power.sum()
-    step = nan_unless(step, settled(outcome.steady))
+    step = nan_unless(namespace(step).maximum(step, 0.0), settled(outcome.steady))
     return {"z_all": z_all, "z_all_real": real, "z_all_imag": imag, "rise_step": step}

@@ -26,9 +26,12 @@ class Number:
     low: float
     high: float
     whole: bool = False
+    highest_word: str = ""  # may be written in place of `high`
 
     def read(self, raw: object, key: str) -> float:
         """Parse a value with its unit."""
+        if self.highest_word and str(raw).strip().lower() == self.highest_word:
+            return self.high
         return self.check(units.parse(raw, self.quantity, key), key, shown(raw))
 
     def check(self, value: float, key: str, typed: str | None = None) -> float:

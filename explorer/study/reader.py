@@ -13,7 +13,7 @@ from explorer.study.axes import read_axes
 from explorer.study.device import with_defaults
 from explorer.study.goal import read_goal, read_tolerances
 from explorer.study.model import Study
-from explorer.study.shapes import check_shapes
+from explorer.study.shapes import check_shapes, hidden_cooling
 
 _PLACE = {"center": (0.0, 0.0), "depth": 0.0, "height": 0.0}
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -196,6 +196,7 @@ def _notes(study: Study, tables: Mapping[str, Any]) -> tuple[str, ...]:
     if study.has_fingers and not given & {"power.total", "power.per_width"}:
         hint = " Only 'zth simulate' takes it from [device]." if "device" in tables else ""
         notes.append(f"The fingers have no power. Add total or per_width to [power].{hint}")
+    notes += hidden_cooling(study)
     if set(tables.get("reliability", ())) & {"activation_energy", "reference_temperature"} == {
         "reference_temperature"
     }:

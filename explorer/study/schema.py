@@ -1,5 +1,7 @@
 """Every key of the study format, with its unit and its range."""
 
+from dataclasses import replace
+
 from explorer import units
 from explorer.study import limits
 from explorer.study.device import DEVICE
@@ -20,6 +22,7 @@ EXTENT = Number(units.LENGTH, 0, 10)
 POSITION = Number(units.LENGTH, -10, 10)
 CONDUCTIVITY = Number(units.CONDUCTIVITY, 1e-4, 1e7)
 COOLING = Number(units.CONDUCTANCE, 0, 1e15)
+CONTACT = Number(units.CONTACT, 0, 1e3)
 POWER = Number(units.POWER, 0, 1e6)
 TEMPERATURE = Number(units.TEMPERATURE, 1, 2000)
 TIME = Number(units.TIME, 1e-15, 1e9)
@@ -64,7 +67,7 @@ LAYER = Table(
         "name": NAME,
         "material": NAME,
         "thickness": SIZE,
-        "interface": Number(units.CONTACT, 0, 1e3),
+        "interface": CONTACT,
         "size": Pair(SIZE),
     },
     required=("material", "thickness"),
@@ -104,7 +107,11 @@ BLOCK = Table(
         "height": SIZE,
         "to_layer": NAME,
         "repeat": Text(("fingers", "gaps", "ends", "row")),
+        "every": COUNT,
+        "first": COUNT,
         "margin": Pair(POSITION),
+        "interface": CONTACT,
+        "h": replace(COOLING, highest_word="isothermal"),
     },
     required=("material",),
     exclusive=(("size", "margin"), ("height", "to_layer")),

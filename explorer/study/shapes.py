@@ -21,6 +21,11 @@ def _check_block(study: Study, block: str) -> None:
             f'{block}.margin counts from the fingers. Add repeat = "fingers", "gaps", "ends" or '
             '"row", or give a size.'
         )
+    for key in filter(given, ("every", "first")):
+        if study.values.get(f"{block}.repeat") not in ("fingers", "gaps"):
+            raise InputError(
+                f'{block}.{key} counts fingers or gaps. Add repeat = "fingers" or "gaps".'
+            )
     if given("repeat") and not study.has_fingers:
         raise InputError(f"{block}.repeat follows the fingers, but the study has no [fingers].")
 
@@ -53,3 +58,29 @@ def check_shapes(study: Study) -> None:
             f"layers.{unbounded[-1]} is unbounded, and the narrower layers.{study.layers[-1]} "
             "below it is not supported. Add a [die] with its size."
         )
+
+
+def _depths(study: Study, block: str) -> tuple[float, float]:
+    """Return the depths of a block's top and bottom, as the study gives them."""
+    values, layers = study.values, study.layers
+    bounds = np.cumsum([0, *(values[f"layers.{name}.thickness"] for name in layers)])
+    top = bounds[layers.index(values.get(f"{block}.layer", layers[0]))] + values[f"{block}.depth"]
+    if f"{block}.height" in values:
+        return top, top + values[f"{block}.height"]
+    return top, bounds[layers.index(values[f"{block}.to_layer"]) + 1]
+
+
+def hidden_cooling(study: Study) -> list[str]:
+    """Warn of blocks that stand on a cooled top, unless they or something above them is cooled."""
+    cooled = "top.h" in (axis.parameter.key for axis in study.axes) or study.values.get("top.h")
+    depths = {block: _depths(study, block) for block in study.regions[len(study.layers) :]}
+    given = {*study.values, *(axis.parameter.key for axis in study.axes)}
+    own = min((top for block, (top, _) in depths.items() if f"{block}.h" in given), default=0.0)
+    hiding = [b for b, (top, bottom) in depths.items() if top < own and bottom >= _SLACK * top]
+    if not (cooled and hiding):
+        return []
+    others = f", as do {len(hiding) - 1} more blocks" * (len(hiding) > 1)
+    return [
+        f"{hiding[0]} stands on the top and hides it from top.h{others}. Its own top is adiabatic. "
+        f'To cool that, set {hiding[0]}.h; "0 W/m2K" says that this is meant.'
+    ]

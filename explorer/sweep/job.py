@@ -34,7 +34,7 @@ def code_fingerprint() -> str:
     package = Path(explorer.__file__).parent
     folders = (
         Path(kernels.__file__).parent,
-        *(package / n for n in ("geometry", "solve", "structure", "study", "sweep")),
+        *(package / n for n in ("geometry", "solve", "study", "sweep")),
     )
     sources = (path.read_text("utf-8") for own in folders for path in sorted(own.rglob("*.py")))
     return hashlib.sha256("".join(sources).encode()).hexdigest()

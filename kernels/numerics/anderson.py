@@ -27,8 +27,9 @@ class _State(NamedTuple):
     steps: Int[Array, "*batch"]
     x: Float[Array, "*batch n"]
     residual: Float[Array, "*batch n"]
+    measured: Float[Array, "*batch m"]
     moves: Float[Array, "*batch memory n"]  # changes of x - residual
-    changes: Float[Array, "*batch memory n"]  # of the residual, scaled to unit length
+    changes: Float[Array, "*batch memory m"]  # of the measured residual, scaled to unit length
 
 
 def _solve(
@@ -48,34 +49,40 @@ def iterate(
     guess: Float[Array, "*batch n"],
     tolerance: float = TOLERANCE,
     memory: int = _MEMORY,
+    measure: Residual = lambda r: r,
 ) -> Root:
     """Drive a residual r(x), whose Jacobian is close to the identity, to zero.
 
         x <- x - r - sum_m c_m d(x - r)_m,   where c minimises |r - sum_m c_m dr_m|
 
-    and d(.)_m are the changes in the last few steps (Anderson's mixing).
+    and d(.)_m are the changes in the last few steps (Anderson's mixing). Residuals are judged after
+    the linear map `measure`.
     """
     first = residual(guess)
     xp, batch = namespace(guess, first), guess.shape[:-1]
 
     def unsettled(state: _State) -> Bool[Array, "*batch"]:
-        large = xp.abs(state.residual).max(-1) > tolerance * xp.abs(state.x).max(-1)
+        large = xp.abs(state.measured).max(-1) > tolerance * xp.abs(state.x).max(-1)
         return (state.steps < _MOST_STEPS) & large
 
     def advance(state: _State) -> _State:
-        count, x, r, moves, changes = state
+        count, x, r, seen, moves, changes = state
         gram = changes @ changes.swapaxes(-1, -2) + _RIDGE * np.eye(memory)
-        new = x - r - (_solve(gram, changes @ r[..., None]) @ moves)[..., 0, :]
+        new = x - r - (_solve(gram, changes @ seen[..., None]) @ moves)[..., 0, :]
         left = residual(new)
-        change = left - r
+        now = measure(left)
+        change = now - seen
         scale = 1 / (xp.sqrt(change[..., None, :] @ change[..., None])[..., 0] + 1e-300)
-        moves = backend.with_row(moves, count, (new - x - change) * scale)
-        return _State(count + 1, new, left, moves, backend.with_row(changes, count, change * scale))
+        moves = backend.with_row(moves, count, (new - x - (left - r)) * scale)
+        return _State(
+            count + 1, new, left, now, moves, backend.with_row(changes, count, change * scale)
+        )
 
-    moves, changes = xp.zeros((2, *batch, memory, guess.shape[-1]))
-    start = _State(xp.zeros(batch, int), guess, first, moves, changes)
+    seen = measure(first)
+    moves, changes = (xp.zeros((*batch, memory, own.shape[-1])) for own in (guess, seen))
+    start = _State(xp.zeros(batch, int), guess, first, seen, moves, changes)
     end = loops.while_loop(unsettled, advance, start)
-    return end.x, xp.abs(end.residual).max(-1)
+    return end.x, xp.abs(end.measured).max(-1)
 
 
 def find_root(residual: Residual, guess: Float[Array, "*batch n"]) -> Root:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Shaped
 
 from kernels.numerics import trees
-from kernels.numerics.backend import Array, on_jax
+from kernels.numerics.backend import Array, namespace, on_jax
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -52,6 +53,17 @@ def repeat(count: int, step: Callable[[S], S], state: S, like: object = None) ->
     return state
 
 
+def _masked(going: Callable[[S], Bool[Array, "*batch"]], step: Callable[[S], S], state: S) -> S:
+    if (active := going(state)).ndim == 0:
+        return step(state)
+
+    def choose(new: Shaped[Array, ...], old: Shaped[Array, ...]) -> Shaped[Array, ...]:
+        mask = active.reshape(active.shape + (1,) * (new.ndim - active.ndim))
+        return namespace(new).where(mask, new, old)
+
+    return trees.map_leaves(choose, step(state), state)
+
+
 def while_loop(going: Callable[[S], Bool[Array, "*batch"]], step: Callable[[S], S], state: S) -> S:
     """Step until `going` is false. A member of a batch that has stopped keeps its state.
 
@@ -60,7 +72,9 @@ def while_loop(going: Callable[[S], Bool[Array, "*batch"]], step: Callable[[S], 
     if on_jax(state):
         import jax
 
-        return jax.lax.while_loop(going, step, state)
+        return jax.lax.while_loop(
+            lambda own: going(own).any(), partial(_masked, going, step), state
+        )
     while (active := going(state)).any():
         before, state = state, step(state)
         if not active.all():

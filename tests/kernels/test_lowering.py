@@ -25,6 +25,7 @@ from explorer.solve.protocol import Request
 from kernels import pipeline
 from kernels.dynamics import blend, convolution
 from kernels.electrothermal import devices, feedback, thermal_model
+from kernels.mesh import conduction, operator, reduction
 from kernels.numerics import backend, trees
 from tests.cases import hbt_row
 from tests.kernels import known
@@ -33,6 +34,8 @@ NEVER_TRACED = {
     "kernels.design",  # data
     "kernels.plan",  # data
     "kernels.numerics.ridge",  # makes constant tables on the host
+    "kernels.mesh.elements",  # likewise
+    "kernels.mesh.axis",  # likewise
 }
 
 FEW = {"analysis.times": ["1 us"], "analysis.frequencies": ["1 kHz"]}
@@ -85,7 +88,7 @@ def fields():
 
 def port_model():
     solver, design = everything()
-    return lambda design: solver.under_any_power(design)[1], design
+    return lambda design: solver.under_any_power({}, design)[1], design
 
 
 def block(solver, design, rank):
@@ -205,7 +208,27 @@ class Case(NamedTuple):
     float32: bool = False
 
 
+def mesh_equations():
+    """Every kernel of the mesh solver, with k(T), an inclusion, a contact and a cooled block."""
+    solver, design = prepared(known.structure())
+    model = solver._solved(design, dynamic=False).model
+    sector = model.steady[0].sector
+    equation, loads = sector.conduction(design.laws), model.port_loads(sector)
+    assert equation.laws and equation.rough.inclusions
+
+    def run(equation, coefficients, loads):
+        cell, stiffness = zip(*((own.cell, own.stiffness) for own in sector.axes), strict=True)
+        diagonals = operator.on_modes(coefficients, cell, stiffness)
+        fields = operator.solve(equation.rough, loads, jnp.array(1e-6), jnp.zeros(1))[0]
+        field = conduction.steady_field(1e-6, equation, loads[0], fields[0])[0]
+        slopes = [conduction.linearised(1e-5, n, equation, field, loads[0]) for n in (False, True)]
+        return reduction.flows(equation.basis, *diagonals, fields), slopes
+
+    return run, equation, model.mesh.coefficients, loads
+
+
 CASES = {
+    "mesh": Case(mesh_equations, float32=True),
     "stages": Case(stages, gradient=True),
     "fields at a time": Case(fields),
     "port model": Case(port_model),

@@ -101,7 +101,7 @@ def test_one_design_is_the_same_on_both():
         return (
             solver.evaluate(design),
             solver.fields(design, points, np.array(1e-6)),
-            solver.under_any_power(design)[1].shares,
+            solver.under_any_power({}, design)[1].shares,
         )
 
     plain, compiled = everything(solver), everything(solver.for_blocks(0, compiled=True))

@@ -4,7 +4,7 @@ import pytest
 import explorer
 from tests.cases import REFERENCE, reference
 
-CASES = sorted(path.stem for path in REFERENCE.glob("*.json"))
+CASES = sorted(path.stem for path in REFERENCE.glob("[lns]*.json"))
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -12,7 +12,7 @@ def test_matches_finite_elements(name):
     study, expected = reference(name)
     solution = explorer.solve_study(study)
     assert list(solution.ports) == list(expected["ports"])
-    matrices, rises = (1e-2, 2e-3) if study.has_structure else (1e-5, 1e-4)
+    matrices, rises = (5e-3, 2e-3) if study.has_structure else (1e-5, 1e-4)
     for key in ("r_th", "z_th", "z_real", "z_imag"):
         error = np.abs(getattr(solution, key) - expected[key]).max() / expected["r_th"].max()
         assert error <= solution.error <= matrices, key
@@ -26,4 +26,36 @@ def test_the_tolerance_sets_the_error(tolerance):
     solution = explorer.solve_study(study)
     error = np.abs(solution.z_th - expected["z_th"]).max() / expected["r_th"].max()
     assert solution.error <= tolerance
+    assert error <= solution.error + expected["uncertainty"].item()["z_th"]
+
+
+@pytest.mark.parametrize(
+    ("name", "example"),
+    [
+        ("device-hbt6", "hbt-full-cell"),
+        ("device-hemt10", "gan-full-device"),
+        ("device-package", ""),
+    ],
+)
+def test_whole_devices_match_finite_elements(name, example):
+    study, expected = reference(name)
+    solution = explorer.solve_study(study, dynamic=False)
+    for key in ("rise", "peak_rise"):
+        error = np.abs(getattr(solution, key) / expected[key] - 1).max()
+        assert error <= solution.error <= 5e-3, key
+    if example:  # the same device, written with `repeat`
+        repeated = explorer.parse_study(explorer.examples()[example])
+        boxes = [explorer.draw(own).block_boxes for own in (study, repeated)]
+        np.testing.assert_allclose(*boxes, atol=1e-15)
+        if name == "device-hbt6":
+            found = explorer.solve_study(repeated, dynamic=False)
+            np.testing.assert_allclose(found.rise, expected["rise"], rtol=5e-3)
+
+
+@pytest.mark.parametrize("name", ["structure-bridge", "structure-mesa", "structure-via"])
+def test_a_structure_meets_a_tight_tolerance(name):
+    study, expected = reference(name, {"analysis.tolerance": 1e-3})
+    solution = explorer.solve_study(study)
+    error = np.abs(solution.z_th - expected["z_th"]).max() / expected["r_th"].max()
+    assert solution.error <= 1e-3
     assert error <= solution.error + expected["uncertainty"].item()["z_th"]

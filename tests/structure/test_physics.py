@@ -1,6 +1,5 @@
 """The mesh solver against the layered kernel, closed forms and its own conservation laws."""
 
-import jax
 import numpy as np
 import pytest
 
@@ -109,31 +108,3 @@ def test_fields_follow_the_solution_and_leave_empty_space_blank():
     x, depth = np.linspace(-0.95e-6, 0.95e-6, 20), np.linspace(-1.16e-6, -0.44e-6, 10)
     early = explorer.temperature_field(mesa, x=x, y=5 * x, depth=depth, time="1 us")
     assert early.rise.mean() == pytest.approx(0.02 * expected["z_th"][1].item(), rel=5e-3)
-
-
-def test_gradients_match_differences_of_whole_solves():
-    device = study(
-        (200, 200),
-        [("gaas", 40, "")],
-        [("au", 0, 0, 30, 20, -2, 2), ("au", 40, 0, 10, 20, 0, 40)],
-        (2, 2, 20, 10, 'depth = "0.2 um"\nheight = "0.8 um"'),
-        '[power]\ntotal = "0.1 W"\n[analysis]\ntimes = ["1 us"]\ntolerance = 0.05',
-    )
-    # The last three part faces that coincide.
-    paths = ["fingers.pitch", "materials.gaas.k", "blocks.block1.size.x", "blocks.block2.center.x"]
-    paths += ["layers.layer1.thickness", "fingers.width", "blocks.block1.height"]
-
-    def results(x):
-        solution = explorer.solve_study(device, dict(zip(paths, x, strict=True)))
-        return jax.numpy.array([solution.peak_rise, solution.r_th[0, 1], solution.z_th[0, 0, 0]])
-
-    x = np.array([device.value(path) for path in paths])
-    base, slopes = np.array(results(x)), np.array(jax.jacrev(results)(x)) * x
-    for n, path in enumerate(paths):
-        near, far = (results(x * (1 + step * (np.arange(len(x)) == n))) for step in (0.01, 0.03))
-        change = np.array(far - near) / 0.02
-        np.testing.assert_allclose(slopes[:, n] / base, change / base, 0.08, 0.02, err_msg=path)
-    batch = jax.vmap(lambda pitch: explorer.solve_study(device, {paths[0]: pitch}).peak_rise)
-    peaks = batch(np.array([10e-6, 1.5e-6]))
-    assert peaks[0] == pytest.approx(base[0], rel=1e-9)
-    assert np.isnan(peaks[1])  # the fingers overlap

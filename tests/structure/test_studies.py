@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import explorer
-from explorer.structure import refinement
+from explorer.solve.mesh import refinement
 from tests.cases import HEMT, REFERENCE, reference
 
 SHUNT = explorer.examples()["hbt-mesa-shunt"]

@@ -116,7 +116,7 @@ class LayeredSolver:
         factors = self.lateral_factors(design)
         return self._run(pipeline.temperature_fields, (), design, factors, grids, time)
 
-    def under_any_power(self, design: Design) -> tuple[AtPower, PortModel]:
+    def under_any_power(self, varied: Varied, design: Design) -> tuple[AtPower, PortModel]:
         """Return the steady state as a function of the ports' power, and the poles."""
         z, (x, y) = self.stack_weights(design), self.lateral_factors(design)
         model = self._run(pipeline.port_model, (), design.stack, design.levels, x.pairs, y.pairs)

@@ -1,137 +1,192 @@
-"""Read a solved structure into the results that the layered kernel gives too."""
+"""Read a solved structure into the results that the layered kernel gives too.
 
-from typing import NamedTuple
+Each reading is a tuple of float arrays whose shapes are known beforehand, so that JAX can ask the
+host for it. `blank` has those shapes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Inexact, Int
 
-from explorer.structure.cells import Numbers
-from explorer.structure.conduction import State, varies
-from explorer.structure.model import Model
-from explorer.structure.reduction import Modes
+from explorer.solve.mesh.model import Power, SteadyField
+from explorer.solve.mesh.projection import Projection
+from explorer.solve.mesh.refinement import Solved
 from kernels.design import Design
-from kernels.dynamics import port_model
-from kernels.dynamics import response as linear
-from kernels.dynamics.poles import PoleResidue
+from kernels.dynamics import poles, port_model, rise_time, step_response
 from kernels.dynamics.response import Grid
-from kernels.dynamics.transient import PulsePeaks
-from kernels.steady.temperature import SteadyState
+from kernels.mesh import operator
+from kernels.numerics.backend import (
+    Array,
+)
 
-_PER_DECADE = 100  # samples from which the rise time and the cutoff are read
+_RISE_STEP = 0.3  # in ln(t), of the samples that give rise times and cutoffs to 1e-4
+_PAST_THE_BAND = 30.0  # how far the grid of poles reaches beyond the rate, so that it holds there
+
+Name = Literal["resistance", "response", "poles", "shares", "pulse_peaks", "steady"]
+Reading = tuple[Float[Array, "..."], ...]
+Taus = Float[np.ndarray, " mode"]
+Vectors = Float[np.ndarray, "mode port"]
 
 
-class Wanted(NamedTuple):
-    """What to read. It fixes the shapes of the results."""
+class Shapes(NamedTuple):
+    """What fixes the shapes of a family's readings."""
 
     grid: Grid | None
-    nonlinear: bool
-    band: tuple[float, float] | None  # for poles: the slowest time constant and the fastest rate
+    slowest: Callable[[], float]  # s, which may take a solve to find
+    rate: float  # 1/s
+
+    @property
+    def highest(self) -> float:
+        """The end of the grid of poles, times the slowest time constant."""
+        return _PAST_THE_BAND * self.rate * self.slowest()
 
 
-class Readings(NamedTuple):
-    """The results of one design, all as floats."""
-
-    steady: SteadyState
-    response: linear.Response | None
-    poles: port_model.PortModel | None
-    hot: PulsePeaks | None
-
-
-class Reader:
-    """Reads one model. Given the reader of a design a tiny step away, it follows that one."""
-
-    def __init__(self, model: Model, near: "Reader | None" = None) -> None:
-        self._model, self._near = model, near
-        self._states: dict[str, State] = {}
-
-    def field(self, power: Numbers, name: str = "") -> tuple[Numbers, State]:
-        """Return the steady modal field with k(T). `name` pairs it with the nearby design's."""
-        state = self._model.steady(power, self._near._states[name] if self._near else None)
-        self._states[name] = state
-        return self._model.modal(state), state
-
-    def steady(self, power: Numbers, name: str = "") -> SteadyState:
-        """Return the steady state at some power."""
-        model, (field, state) = self._model, self.field(power, name)
-        found = model.means(field), model.peaks(field), state.overrun, state.converged, model.error
-        return SteadyState(model.r_th, *(np.asarray(own, float) for own in found))
-
-    def poles(self, band: tuple[float, float], nonlinear: bool) -> port_model.PortModel:
-        """Move the modes onto the fixed grid of poles."""
-        model, (slowest, rate) = self._model, band
-        tau, weights = port_model.on_pole_grid(30 * rate * slowest, model.modes.tau / slowest)
-        shares, order = None, np.arange(len(model.mesh.design.laws.limit))
-        if nonlinear:
-            shares, order = model.resistance_shares()
-        found: Numbers = PoleResidue(slowest * tau, model.modes.combine(weights)), shares, order
-        return port_model.PortModel(*found)
-
-    def _hot(self, design: Design, nonlinear: bool) -> PulsePeaks:
-        model, power, tau = self._model, design.power, self._model.modes.tau
-        period, duty = np.array(design.pulse)
-        at_end = np.expm1(-duty * period / tau) / np.expm1(-period / tau)
-        pulsed, held = (model.linear_field(power, own) for own in (at_end, np.ones(1)))
-        rises = [model.means(own)[: len(power)].max() for own in (pulsed, held)]
-        level: Numbers = np.array([rises[0] / rises[1] if rises[1] > 0 else 1.0])
-        alike = self.steady(level * power, "alike") if nonlinear else None
-        return PulsePeaks(model.peaks(pulsed), model.peaks(held), level, alike)
-
-    def read(self, design: Design, wanted: Wanted) -> Readings:
-        """Return everything that is wanted."""
-        model, (grid, nonlinear, band) = self._model, wanted
-        return Readings(
-            self.steady(design.power),
-            None if grid is None else _response(model.modes, grid, model.error),
-            None if band is None else self.poles(band, nonlinear),
-            None if band is None or design.pulse is None else self._hot(design, nonlinear),
-        )
+def blank(name: Name, design: Design, shapes: Shapes) -> Reading:
+    """Return the reading of a design that has no answer: NaN, in the right shapes."""
+    ports, regions = design.power.shape[-1:], design.laws.limit.shape[-1]
+    found: list[tuple[int, ...]] = {
+        "resistance": [ports * 2, ()],
+        "shares": [(2 * regions + 1, *ports * 2), (regions,)],
+        "pulse_peaks": [ports, ports, (1,)],
+        "steady": [design.x.center.shape[-1:], ports, (regions,), ()],
+    }.get(name, [])
+    if name == "response" and (grid := shapes.grid):
+        found = [(len(own), *ports * 2) for own in (*grid, grid.frequencies)] + [ports, ports]
+    if name == "poles":
+        count = len(port_model.on_pole_grid(shapes.highest, np.ones(1))[0])
+        found = [(count,), (count, *ports * 2)]
+    return tuple(np.full(shape, np.nan) for shape in found)
 
 
-def is_nonlinear(design: Design) -> bool:
-    """Tell whether some k depends on temperature, in a design or in any of a sample."""
-    return bool(varies(design.laws).any())
-
-
-def _response(modes: Modes, grid: Grid, error: float) -> linear.Response:
-    decades = np.log10(modes.tau[[0, -1]]) + np.array([-2, 1])
-    times = 10 ** (np.arange(*np.round(_PER_DECADE * decades)) / _PER_DECADE)
-    own, rates = modes.vectors**2 / (modes.vectors**2).sum(0), 1 / times[::-1]
-
-    def crossing(curves: Numbers, level: float, along: Numbers) -> Numbers:
-        return np.exp([np.interp(level, curve, np.log(along)) for curve in curves.T])
-
-    steps = -np.expm1(-times[:, None] / modes.tau) @ own
-    lost = 1 - np.abs(1 / (1 + 1j * rates[:, None] * modes.tau) @ own) ** 2
-    z = modes.at(2j * np.pi * np.asarray(grid.frequencies))
-    found: Numbers = (
-        *(modes.step(np.asarray(grid.times)), z.real, z.imag),
-        crossing(steps, 0.9, times) - crossing(steps, 0.1, times),
-        crossing(lost, 0.5, rates) / (2 * np.pi),
-        np.asarray(error),
+def _matrices(
+    vectors: Vectors, factors: Inexact[Array, "n mode"]
+) -> Inexact[np.ndarray, "n port port"]:
+    """Sum the modes' residues with some factors, into exactly symmetric matrices."""
+    z = np.array([(row * vectors.T) @ vectors for row in factors]).reshape(
+        -1, *vectors.shape[1:] * 2
     )
-    return linear.Response(*found)
+    return (z + z.swapaxes(1, 2)) / 2
 
 
-def blank(design: Design, wanted: Wanted) -> Readings:
-    """Return the readings of a design that has no answer: NaN, in the right shapes."""
-    (grid, nonlinear, band), ports = wanted, design.power.shape[-1]
-    regions, matrix = design.laws.limit.shape[-1], (ports, ports)
+def impedance(
+    tau: Taus, vectors: Vectors, s: Inexact[Array, " s"]
+) -> Inexact[np.ndarray, "s port port"]:
+    """Return Z(s), K/W."""
+    return _matrices(vectors, poles.at_laplace(tau, s))
 
-    def of(*shapes: tuple[int, ...]) -> list[Numbers]:
-        return [np.full(shape, np.nan) for shape in shapes]
 
-    steady = SteadyState(*of(matrix, design.x.center.shape[-1:], (ports,), (regions,), (), ()))
-    response = poles = hot = None
-    if grid is not None:
-        curves = [(len(own), *matrix) for own in (grid.times, grid.frequencies, grid.frequencies)]
-        response = linear.Response(*of(*curves, (ports,), (ports,), ()))
-    if band is not None:
-        count = len(port_model.on_pole_grid(30 * band[0] * band[1], np.ones(1))[0])
-        tau, residues, shares, order = of(
-            (count,), (count, *matrix), (2 * regions + 1, *matrix), (regions,)
+class Readings:
+    """Reads one design. Its ports may have several rectangles, which the model merges."""
+
+    def __init__(self, solved: Solved, design: Design, shapes: Shapes) -> None:
+        (self.model, self._error), self.design, self._shapes = solved, design, shapes
+        self.parities: tuple[int, int] | None = None  # of steady fields; by default, the power's
+        self._latest: dict[bytes, SteadyField] = {}
+
+    def __call__(self, name: Name, power: Float[Array, " port"]) -> Reading:
+        """Return a reading. Only the steady state takes a power other than the design's."""
+        if name == "steady":
+            state = self.steady_field(np.asarray(power))
+            field = [(state.sector, state.field)]
+            found = self.model.means(field), self.model.hottest_points(field)[0]
+            return *found, state.overrun, np.asarray(float(state.converged))
+        if name == "shares":
+            return self._shares()
+        if name == "pulse_peaks":
+            return self._pulse_peaks()
+        return self.of_modes(name, *self.model.modes(self.projections(name)))
+
+    def projections(self, name: Name) -> list[Projection]:
+        """Return the fields behind a linear reading."""
+        return self.model.steady if name == "resistance" else self.model.dynamic
+
+    def steady_field(self, power: Power) -> SteadyField:
+        """Solve with k(T), unless that was just done."""
+        if (key := power.tobytes()) not in self._latest:
+            parities = self.parities or self.model.parities_of(power[None])
+            self._latest = {key: self.model.steady_field(power, parities)}
+        return self._latest[key]
+
+    def of_modes(self, name: Name, tau: Taus, vectors: Vectors) -> Reading:
+        """Return a reading that follows from the modes alone."""
+        if name == "resistance":
+            return impedance(tau, vectors, np.zeros(1))[0], np.asarray(self._error)
+        if name == "poles":
+            slowest = max(self._shapes.slowest(), self.model.slowest)  # it may outlast its sample
+            grid, weights = port_model.on_pole_grid(self._shapes.highest, tau / slowest)
+            return slowest * grid, _matrices(vectors, weights)
+        assert self._shapes.grid is not None
+        times, frequencies = self._shapes.grid
+        z = impedance(tau, vectors, 2j * np.pi * frequencies)
+        # Heat only ever warms. The modes' sum ripples about zero until it reaches a far port.
+        step = np.maximum(_matrices(vectors, poles.after_step(tau, times)), 0.0)
+        return step, z.real, z.imag, *self._speeds(tau, vectors)
+
+    def _speeds(
+        self, tau: Taus, vectors: Vectors
+    ) -> tuple[Float[Array, " port"], Float[Array, " port"]]:
+        slowest = np.asarray(self.model.slowest)
+        rates = step_response.rates_needed(_RISE_STEP, 0.01 / self._shapes.rate, self.model.slowest)
+        omega = np.append(0, step_response.LOWEST / slowest * np.exp(_RISE_STEP * np.arange(rates)))
+        z = poles.at_laplace(tau, 1j * omega)
+        step = poles.after_step(tau, rise_time.sample_times(_RISE_STEP, rates, slowest))
+        with np.errstate(all="ignore"):
+            curves = (np.vstack([step, z.real, z.imag]) @ vectors**2).T
+            return rise_time.rise_time_and_cutoff(_RISE_STEP, rates, slowest, curves)
+
+    def pulse_fields(self) -> Iterator[list[Any]]:
+        """Yield the linear fields at the end of a settled pulse, and at the full power."""
+        model, power, pulse = self.model, np.asarray(self.design.power), self.design.pulse
+        assert pulse is not None
+        yield model.linear_field(model.dynamic, power, partial(poles.end_of_pulse, pulse))
+        yield model.linear_field(model.steady, power)
+
+    def _pulse_peaks(self) -> Reading:
+        fields, ports = list(self.pulse_fields()), len(self.design.power)
+        pulsed, held = (self.model.means(own)[:ports].max() for own in fields)
+        level = np.array([pulsed / held if held > 0 else 1.0])
+        return *(self.model.hottest_points(own)[0] for own in fields), level
+
+    def port_modes(self, own: Projection) -> Float[np.ndarray, "port x y z"]:
+        """Return each port's steady field in the cells' modes."""
+        vectors = self.model.amplitudes(own) @ self.model.merge[: len(self.design.power)].T
+        return np.asarray(operator.expand(own.sector.basis, own.combined(vectors.T @ own.modes[1])))
+
+    def links(self, own: Projection) -> Iterator[tuple[int, Int[np.ndarray, " member"]]]:
+        """Yield each link of `PortModel` with its modes."""
+        link = own.sector.of_cells(self.model.mesh.link).ravel()
+        return ((n, np.flatnonzero(link == n)) for n in np.unique(self.model.mesh.link))
+
+    @cached_property
+    def chain(self) -> Int[np.ndarray, " link"]:
+        """The links from the coolest region to the hottest, by the mean rise where heat drops."""
+        own, regions = self.model.steady[0], len(self.design.laws.limit)
+        rise, sector = self.port_modes(own).sum(0), own.sector
+        means = rise[np.ix_(*(np.searchsorted(axis.cell, axis.cell) for axis in sector.axes))]
+        region, energy = (
+            sector.of_cells(self.model.mesh.region).ravel() + 1,
+            sector.conductance * rise**2,
         )
-        poles = port_model.PortModel(
-            PoleResidue(tau, residues), shares if nonlinear else None, order
+        total, weighted = (
+            np.bincount(region, w.ravel(), regions + 1)[1:] for w in (energy, energy * means)
         )
-        if design.pulse is not None:
-            hot = PulsePeaks(*of((ports,), (ports,), (1,)), steady if nonlinear else None)  # type: ignore[call-arg]
-    return Readings(steady, response, poles, hot)
+        order = np.argsort(weighted / (total + 1e-300), kind="stable")
+        return np.append(0, 2 * order[:, None] + [1, 2])
+
+    def _shares(self) -> Reading:
+        """Split R_TH by where its heat drops: each link's share of u_i^T K u_j."""
+        energy = np.zeros((len(self.chain), *self.design.power.shape * 2))
+        for own in self.model.steady:
+            modal = self.port_modes(own).reshape(len(self.design.power), -1)
+            for n, members in self.links(own):
+                energy[n] += (
+                    modal[:, members]
+                    * own.sector.conductance.ravel()[members]
+                    @ modal[:, members].T
+                )
+        return energy[self.chain], self.chain[1::2] // 2 * 1.0

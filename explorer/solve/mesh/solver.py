@@ -1,221 +1,261 @@
-"""Designs with blocks or sized layers, behind the same interface as flat stacks."""
+"""Structures: designs with blocks or sized layers, each solved on its own mesh."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Inexact, Int
 
 from explorer.errors import InputError, SolveError
 from explorer.geometry import checks
 from explorer.geometry.layout import Layout
+from explorer.geometry.solids import why_impossible
+from explorer.geometry.varied import Varied
 from explorer.geometry.walls import within_walls
 from explorer.solve import programs
 from explorer.solve.analysis import fastest_rate, requested, times_and_frequencies
-from explorer.solve.mesh import readings
-from explorer.solve.mesh.readings import Reader, Readings, Wanted
-from explorer.solve.protocol import Cost, Request, Scope
-from explorer.structure import refinement
-from explorer.structure.cells import Numbers
-from explorer.structure.checks import why_impossible
-from explorer.structure.model import Model
-from explorer.structure.reduction import Modes
+from explorer.solve.mesh import readings, refinement
+from explorer.solve.mesh.discretisation import EVEN, Symmetry, symmetry_of
+from explorer.solve.mesh.readings import Name, Reading, Readings, Shapes, Taus, Vectors
+from explorer.solve.mesh.refinement import Precision, Solved
+from explorer.solve.mesh.sector import varies
+from explorer.solve.protocol import AtPower, Cost, Request, Scope
 from explorer.threads import one_thread
-from kernels import pipeline
 from kernels.design import Design
-from kernels.dynamics import transient
-from kernels.dynamics.port_model import PortModel, each_matrix
-from kernels.dynamics.response import Grid
+from kernels.dynamics import poles, transient
+from kernels.dynamics.port_model import GROUP, PortModel, each_matrix
+from kernels.dynamics.response import Grid, Response
 from kernels.numerics import trees
-from kernels.numerics.backend import is_traced
+from kernels.numerics.backend import (
+    Array,
+    Scalar,
+    is_traced,
+    namespace,
+    stop_gradient,
+)
+from kernels.pipeline import Outcome
 from kernels.steady.field import Points
 from kernels.steady.temperature import SteadyState
 
 _EXTREMES = 4  # designs of a sample that are asked for their slowest time constant
-_ROUGH = 0.08
-_SECONDS = 3.0
+_SLOW_MARGIN = 1.5  # for the others; one that is slower still moves its own grid of poles
+_SECONDS = 2.0  # for one design of a few fingers, with its dynamics
+
+Read = Callable[[Name, Float[Array, " port"]], Reading]
 
 
-def slowest_of(sample: Layout, walls: Numbers, valid: Numbers) -> float:
-    """Bound the slowest time constant of a sample's valid designs, with room for the others."""
-    design = within_walls(sample.in_parts().design, walls)
-    picks = valid[np.unique(np.linspace(0, len(valid) - 1, _EXTREMES).astype(int))]
-    with one_thread():
-        return 1.5 * max(refinement.slowest_time(checks.one_design(design, (n,))) for n in picks)
+def _bytes(tree: object) -> bytes:
+    return b"".join(np.asarray(leaf).tobytes() for leaf in trees.leaves(tree))
 
 
-def _typed(steady: SteadyState) -> SteadyState:
-    return steady._replace(converged=steady.converged > 0.5)
+def _steady(read: Read, power: Float[Array, " port"]) -> SteadyState:
+    (r_th, error), (mean, peak, overrun, converged) = (
+        read("resistance", power),
+        read("steady", power),
+    )
+    return SteadyState(r_th, mean, peak, overrun, converged > 0.5, error)
 
 
 @dataclass(frozen=True, eq=False)
 class MeshSolver:
-    """Solves a structure's designs one at a time. It keeps its latest model."""
+    """Solves designs one at a time, with `rank` leading axes of length 1. It keeps the latest."""
 
     scope: Scope
-    grid: Grid | None
-    tolerance: float
-    find_slowest: Callable[[], float]
+    request: Request
+    shapes: Shapes
     rank: int = 0
-    steps: bool = True
-    exact: bool = False
-    _latest: dict[bytes, Model] = field(default_factory=dict)
-    _known: dict[bytes, tuple[Modes, float]] = field(default_factory=dict)
+    steps: bool = True  # whether the steps with k(T) and the pulses are wanted
+    exact: bool = False  # a traced design's mesh may be rougher, or less folded
+    _latest: dict[tuple[bytes, bool], Solved] = field(default_factory=dict)
+    _known: dict[tuple[bytes, bool], tuple[Taus, Vectors, float]] = field(default_factory=dict)
+
+    @property
+    def grid(self) -> Grid | None:
+        """The times and frequencies of its responses."""
+        return self.shapes.grid
 
     @property
     def slowest(self) -> float:
         """A bound on the slowest time constant, s."""
-        return self.find_slowest()
+        return self.shapes.slowest()
 
     @cached_property
-    def nonlinear(self) -> bool:
-        """Whether any design has k(T)."""
-        return readings.is_nonlinear(self.scope.sample.design)
+    def _nonlinear(self) -> bool:
+        return bool(varies(self.scope.sample.design.laws).any())
 
-    def for_blocks(self, rank: int, compiled: bool) -> "MeshSolver":
-        """Return the solver for designs with `rank` leading axes, each of length 1."""
-        return replace(self, rank=rank, _latest={})
-
-    def cost(self) -> Cost:
-        """Guess the time: each design is checked against the limits as it is meshed."""
-        seconds = np.array([_SECONDS, 0, 0, 0])
-        return Cost(np.ones(4), seconds, seconds, 1, alone=True)
-
-    def evaluate_block(self, designs: Design) -> tuple[pipeline.Outcome, str]:
-        """Solve one design. If it is past its own mesh's limits, that says nothing of others."""
-        try:
-            return self.evaluate(designs), ""
-        except (InputError, SolveError) as error:
-            return self.blank(designs), str(error)
-
-    def impedances(self, designs: Design, s: Numbers, rate: float) -> tuple[Numbers, float]:
-        """Solve each structure once, and keep its modes."""
-        found = []
-        for n in range(max(map(len, trees.leaves(designs)))):
-            one, dynamic = checks.one_design(designs, (n,)), bool(s.any())
-            key = b"".join(leaf.tobytes() for leaf in trees.leaves(one))
-            if not (known := self._known.get(key + b"1") or self._known.get(key + b"%d" % dynamic)):
-                model = self.model(one, dynamic, rate)
-                known = self._known[key + b"%d" % dynamic] = (
-                    model.modes._replace(mix=None),
-                    model.error,
-                )
-            found.append(known)
-        return np.stack([modes.at(s) for modes, _ in found]), max(error for _, error in found)
-
-    def in_parts(self, design: Design) -> Design:
-        """Return a design whose ports are single rectangles."""
-        return self.scope.sample._replace(design=design).in_parts().design
-
-    def model(self, design: Design, dynamic: bool, rate: float = 0.0) -> Model:
-        """Solve one design's linear problem, unless only its power or its pulse is new."""
-        rate, parts = max(rate, fastest_rate(self.scope.study)), self.scope.sample.parts
+    def _solved(
+        self, design: Design, dynamic: bool, most: Symmetry = (EVEN, EVEN), rate: float = 0.0
+    ) -> Solved:
+        """Solve a design's linear problem, unless only its pulse or its power's scale is new."""
+        sample, rate = self.scope.sample, max(rate, self.shapes.rate)
+        split = sample._replace(design=design).in_parts().design
+        x, y = np.minimum(most, symmetry_of(split)).tolist()
         pattern = (design.power / (design.power.sum() or 1.0)).round(12)
-        fixed = trees.leaves((design._replace(power=pattern, pulse=None), rate))
-        key = b"".join(np.asarray(leaf).tobytes() for leaf in fixed)
-        found = self._latest.get(key + b"1") or self._latest.get(key + b"%d" % dynamic)
-        if found is None:
+        key = _bytes((design._replace(power=pattern, pulse=None), rate, x, y))
+        if not (found := self._latest.get((key, True)) or self._latest.get((key, dynamic))):
             self._latest.clear()
-            shares = parts.shares if parts else np.eye(len(self.scope.sample.ports))
-            with one_thread():
-                found = refinement.solve(
-                    self.in_parts(design), shares, self.tolerance, rate, dynamic
-                )
-            self._latest[key + b"%d" % dynamic] = found
+            shares = sample.parts.shares if sample.parts else np.eye(len(sample.ports))
+            wanted = Precision(
+                0.0 if self.request.rough else self.scope.study.tolerance, rate, dynamic
+            )
+            found = self._latest[key, dynamic] = refinement.solve(split, shares, (x, y), wanted)
         return found
 
-    def traced(self, varied: Mapping[str, Numbers], layout: Layout) -> pipeline.Outcome:
-        """Solve one design on the host, with the derivatives of its mesh."""
-        from explorer.solve.mesh.stretching import differentiable
+    def _readings(self, dynamic: bool, design: Design, most: Symmetry = (EVEN, EVEN)) -> Readings:
+        return Readings(self._solved(design, dynamic, most), design, self.shapes)
 
-        like = readings.blank(layout.design, self.wanted)
-        found = differentiable(self.scope, self, varied, self.wanted, like)
-        return self.complete(layout.design, found)
+    def _reader(self, varied: Varied, design: Design, dynamic: bool) -> Read:
+        """Return the readings of a design that JAX traces."""
+        from explorer.solve.mesh import tracing
 
-    @property
-    def wanted(self) -> Wanted:
-        """What is read from each model."""
-        more = self.scope.pulsed or (self.nonlinear and not self.rank)
-        steps = self.grid is not None and more and self.steps
-        band = (self.slowest, fastest_rate(self.scope.study)) if steps else None
-        return Wanted(self.grid, self.nonlinear, band)
+        source = partial(self._readings, dynamic)
+        host = tracing.Host(self.scope, source, varied, self.request.free_power)
+        return tracing.reader(host, varied, lambda name: readings.blank(name, design, self.shapes))
 
-    def remembering(self, room: int) -> "MeshSolver":
-        """Return this solver: it already keeps the latest model."""
-        return self
+    def _port_model(self, read: Read, design: Design) -> PortModel:
+        shares = None
+        order: Int[Array, " region"] = np.arange(len(design.laws.limit))
+        if self.request.poles:
+            found = poles.PoleResidue(*read("poles", design.power))
+        else:
+            r_th = read("resistance", design.power)[0]
+            found = poles.PoleResidue(np.ones(GROUP), r_th[None] / np.full((GROUP, 1, 1), GROUP))
+        if self._nonlinear:
+            shares, listed = read("shares", design.power)
+            order = namespace(listed).nan_to_num(stop_gradient(listed)).round().astype(int)
+        return PortModel(found, shares, order)
 
-    def without_steps(self) -> "MeshSolver":
-        """Leave out the steps with k(T), and any pulses."""
-        return replace(self, steps=False)
-
-    def complete(self, design: Design, found: Readings) -> pipeline.Outcome:
-        """Add what the poles tell."""
-        steady, response, poles, hot = found
-        outcome = pipeline.Outcome(_typed(steady), response)
-        if poles is None or self.grid is None:
+    def _outcome(self, read: Read, design: Design) -> Outcome:
+        steady, power = _steady(read, design.power), design.power
+        if self.grid is None:
+            return Outcome(steady, None)
+        outcome = Outcome(steady, Response(*read("response", power), steady.error))  # type: ignore[call-arg]
+        # A sweep stores no step with k(T).
+        if not (self.steps and (self.scope.pulsed or (self._nonlinear and not self.rank))):
             return outcome
-        poles = poles._replace(order=(poles.order >= 0) * poles.order.round().astype(int))
-        if hot and hot.equivalent:
-            hot = hot._replace(equivalent=_typed(hot.equivalent))
-        poles = each_matrix(poles, lambda own: (own @ design.power)[..., None])
-        arguments = poles, design.laws, design.pulse, outcome.steady, self.grid.times, hot
+        model, peaks = (
+            each_matrix(self._port_model(read, design), lambda own: (own @ power)[..., None]),
+            None,
+        )
+        if design.pulse is not None:
+            pulsed, held, level = read("pulse_peaks", power)
+            equivalent = _steady(read, level * power) if self._nonlinear else None
+            peaks = transient.PulsePeaks(pulsed, held, level, equivalent)
+        times = self.grid.times if len(self.grid.times) else np.ones(1)
+        arguments = model, design.laws, design.pulse, steady, times, peaks
         return outcome._replace(transient=programs.run(transient.from_port_model, (), *arguments))
 
-    def _on_axes(self, design: Design, found: Readings) -> pipeline.Outcome:
-        with np.errstate(invalid="ignore"):
-            outcome = self.complete(design, found)
-        return trees.map_leaves(lambda leaf: np.asarray(leaf)[(None,) * self.rank], outcome)
+    def _blank(self, design: Design) -> Outcome:
+        return self._outcome(lambda name, _: readings.blank(name, design, self.shapes), design)
 
-    def blank(self, design: Design) -> pipeline.Outcome:
-        """Return NaN for a design that has no results."""
-        design = checks.one_design(design, (0,) * self.rank)
-        return self._on_axes(design, readings.blank(design, self.wanted))
-
-    def evaluate(self, design: Design) -> pipeline.Outcome:
-        """Return the results of one design: NaN if it is impossible, which its faults explain."""
-        one = checks.one_design(design, (0,) * self.rank)
-        split = self.scope.sample._replace(design=one).in_parts()
+    def evaluate(self, design: Design) -> Outcome:
+        """Return the results of one design: NaN if it is impossible, which its checks explain."""
+        split = self.scope.sample._replace(design=design).in_parts()
         if why_impossible(split.design, checks.names_of(self.scope.study, split)):
-            return self.blank(design)
-        model = self.model(one, self.grid is not None)
+            return self._blank(design)
         with one_thread():
-            found = Reader(model).read(one, self.wanted)
-        return self._on_axes(one, found)
+            return self._outcome(self._readings(self.grid is not None, design), design)
 
-    def fields(self, design: Design, grids: Sequence[Points], time: Numbers) -> list[Numbers]:
-        """Return the rise (depth, x, y) on each grid, steady or at a time."""
-        if time is not None and self.nonlinear:
+    def traced(self, varied: Varied, layout: Layout) -> Outcome:
+        """Solve one design on the host, with derivatives by the adjoint."""
+        return self._outcome(
+            self._reader(varied, layout.design, self.grid is not None), layout.design
+        )
+
+    def fields(
+        self, design: Design, grids: Sequence[Points], time: Scalar | None
+    ) -> list[Float[Array, "depth x y"]]:
+        """Return the rise on each grid, steady or at a time."""
+        if time is not None and self._nonlinear:
             raise InputError(
                 "A map at a finite time is not supported for a structure with k(T). Leave out the "
                 "time, or set k_exponent = 0 for its materials."
             )
-        model = self.model(design, time is not None)
         with one_thread():
+            found, power = self._readings(time is not None, design), np.asarray(design.power)
+            model = found.model
             if time is None:
-                modal = Reader(model).field(design.power)[0]
+                field = [found.steady_field(power)[:2]]
             else:
-                modal = model.linear_field(design.power, -np.expm1(-time / model.modes.tau))
-            return [np.moveaxis(model.field(modal, [x, y, z]), 2, 0) for z, x, y in grids]
+                field = model.linear_field(
+                    model.dynamic, power, lambda tau: poles.after_step(tau, time[None])[0]
+                )
+            on_grids = (model.on_grid(field, [*map(np.asarray, (x, y, z))]) for z, x, y in grids)
+            return [np.maximum(np.moveaxis(own, 2, 0), 0.0) for own in on_grids]
 
-    def under_any_power(self, design: Design) -> tuple[Callable[[Numbers], SteadyState], PortModel]:
+    def under_any_power(self, varied: Varied, design: Design) -> tuple[AtPower, PortModel]:
         """Return the steady state as a function of the ports' power, and the poles."""
-        _refuse_tracers(design)
-        reader = Reader(self.model(design, True))
+        traced = cache(partial(self._reader, varied, design, self.request.poles))
+        if is_traced(varied):
+            return partial(_steady, traced()), self._port_model(traced(), design)
+        with one_thread():
+            plain = self._readings(self.request.poles, design)
+            model = self._port_model(plain, design)
 
-        def steady(power: Numbers) -> SteadyState:
-            _refuse_tracers(power)
-            with one_thread():
-                return _typed(reader.steady(np.asarray(power)))
+        @one_thread()
+        def steady(power: Float[Array, " port"]) -> SteadyState:
+            return (
+                _steady(traced(), power) if is_traced(power) else _steady(plain, np.asarray(power))
+            )
 
-        return steady, reader.poles((self.slowest, fastest_rate(self.scope.study)), self.nonlinear)
+        return steady, model
+
+    @one_thread()
+    def impedances(
+        self, designs: Design, s: Inexact[np.ndarray, " s"], rate: float
+    ) -> tuple[Inexact[np.ndarray, "#design s port port"], float]:
+        """Solve each design once, and keep its modes. They are passive on any mesh."""
+        found, dynamic = [], bool(s.any())
+        for n in range(max(map(len, trees.leaves(designs)))):
+            key = _bytes(one := checks.one_design(designs, (n,)))
+            if not (known := self._known.get((key, True)) or self._known.get((key, dynamic))):
+                model, error = self._solved(one, dynamic, rate=rate)
+                modes = model.modes(model.dynamic if dynamic else model.steady)
+                known = self._known[key, dynamic] = *modes, error
+            found.append(known)
+        z = np.stack([readings.impedance(tau, vectors, s) for tau, vectors, _ in found])
+        return z, max(error for *_, error in found)
+
+    def cost(self) -> Cost:
+        """Guess the time. Each design is checked against the memory limit as it is meshed."""
+        seconds = np.array([_SECONDS, 0, 0, 0])
+        return Cost(np.ones(4), seconds, seconds, 1, alone=True)
+
+    def for_blocks(self, rank: int, compiled: bool) -> MeshSolver:
+        """Return the solver for blocks of one design."""
+        return replace(self, rank=rank, _latest={})
+
+    def evaluate_block(self, designs: Design) -> tuple[Outcome, str]:
+        """Solve one design. If it is past its own mesh's limits, that says nothing of others."""
+        design, reason = checks.one_design(designs, (0,) * self.rank), ""
+        try:
+            outcome = self.evaluate(design)
+        except (InputError, SolveError) as error:
+            outcome, reason = self._blank(design), str(error)
+        return trees.map_leaves(lambda leaf: np.asarray(leaf)[(None,) * self.rank], outcome), reason
+
+    def remembering(self, room: int) -> MeshSolver:
+        """Return this solver: it already keeps the latest model."""
+        return self
+
+    def without_steps(self) -> MeshSolver:
+        """Leave out the steps with k(T), and any pulses."""
+        return replace(self, steps=False)
 
 
-def _refuse_tracers(tree: Any) -> None:
-    if is_traced(tree):
-        raise InputError(
-            "Derivatives of electrothermal results, loop_gain among them, are not supported for "
-            "a structure. Pass plain numbers, or remove its blocks and layer sizes."
+def _slowest_of(scope: Scope) -> float:
+    """Bound the slowest time constant of a few of the sample's valid designs."""
+    designs, valid = (
+        within_walls(scope.sample.in_parts().design, scope.walls),
+        np.flatnonzero(scope.valid),
+    )
+    picks = valid[np.unique(np.linspace(0, len(valid) - 1, _EXTREMES).astype(int))]
+    with one_thread():
+        return _SLOW_MARGIN * max(
+            refinement.slowest_time(checks.one_design(designs, (n,))) for n in picks
         )
 
 
@@ -223,8 +263,8 @@ def solvers(scope: Scope, request: Request) -> Iterator[MeshSolver]:
     """Yield the one solver: each design refines its own mesh."""
     if request.float32:
         raise InputError("--float32 applies only to the curves of a flat stack. Leave it out.")
-    slowest = cache(partial(slowest_of, scope.sample, scope.walls, np.flatnonzero(scope.valid)))
-    grid = None
+    slowest, grid = cache(partial(_slowest_of, scope)), None
     if request.dynamic:
-        grid = requested(times_and_frequencies(scope.study, slowest()), request)
-    yield MeshSolver(scope, grid, max(scope.study.tolerance, _ROUGH * request.rough), slowest)
+        listed = {"analysis.times", "analysis.frequencies"} <= scope.study.values.keys()
+        grid = requested(times_and_frequencies(scope.study, 1.0 if listed else slowest()), request)
+    yield MeshSolver(scope, request, Shapes(grid, slowest, fastest_rate(scope.study)))

@@ -1,13 +1,16 @@
 """Structures that cannot be built or solved, and why."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from itertools import combinations, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from explorer.structure.cells import VOID, Cells, bodies, boxes, cut, slack, uncovered
+from explorer.geometry.cells import VOID, Cells, bodies, boxes, cooled_planes, cooling, cut, slack
 from explorer.units import with_unit
+from kernels.design import Design
 
 
 class Names(NamedTuple):
@@ -21,7 +24,7 @@ def _um(value: float) -> str:
     return with_unit(round(float(value), 15), "m", 6)
 
 
-def _misplaced(design: Any, names: Names) -> Iterator[str]:
+def _misplaced(design: Design, names: Names) -> Iterator[str]:
     (solids, region), layers = bodies(design), len(design.stack.thickness)
     close, limit = slack(solids), solids[:layers, :, 1].max(0)
     for box, name in zip(solids[layers:], (names.regions[n] for n in region[layers:]), strict=True):
@@ -40,7 +43,7 @@ def _misplaced(design: Any, names: Names) -> Iterator[str]:
             )
 
 
-def _unsupported(design: Any, cells: Cells, names: Names) -> Iterator[str]:
+def _unsupported(design: Design, cells: Cells, names: Names) -> Iterator[str]:
     """Find ports and probes that material does not hold everywhere."""
     stack, layers = design.stack, len(design.stack.thickness)
     solid = np.pad(cells.owner != VOID, 1)
@@ -65,7 +68,7 @@ def _unsupported(design: Any, cells: Cells, names: Names) -> Iterator[str]:
             yield f"{name}.depth puts it on the isothermal bottom. Reduce its depth."
 
 
-def _loose(design: Any, cells: Cells, names: Names) -> Iterator[str]:
+def _loose(design: Design, cells: Cells, names: Names) -> Iterator[str]:
     """Find bodies without a path to the layers, and contacts without area."""
     from scipy.ndimage import label
 
@@ -93,12 +96,13 @@ def _loose(design: Any, cells: Cells, names: Names) -> Iterator[str]:
                 )
 
 
-def _uncooled(design: Any, cells: Cells) -> Iterator[str]:
-    if design.stack.r_bottom > 1e6 and not (design.stack.h_top >= 1e-6 and uncovered(cells).any()):
+def _uncooled(design: Design, cells: Cells) -> Iterator[str]:
+    tops = (cooling(design, cells, plane).max() for plane in cooled_planes(design, cells))
+    if design.stack.r_bottom > 1e6 and max(tops, default=0) < 1e-6:
         yield "The bottom is adiabatic and no bare top is cooled: no heat leaves. Raise bottom.h."
 
 
-def why_impossible(design: Any, names: Names) -> str:
+def why_impossible(design: Design, names: Names) -> str:
     """Return the first reason why a design cannot be solved, or an empty string."""
     if reason := next(_misplaced(design, names), ""):
         return reason

@@ -1,0 +1,104 @@
+"""Estimate a model's error, by solving a few patterns of power on the next finer mesh.
+
+A Galerkin resistance approaches the true one from below, so the error of R_TH is largest on its
+diagonal. That has a local part, which a pattern of alternating signs finds for every port at once,
+and a part that all ports share, which an even pattern finds.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from explorer.solve import progress
+from explorer.solve.mesh import projection
+from explorer.solve.mesh.discretisation import PAIRED, twins
+from explorer.solve.mesh.model import Model
+from explorer.solve.mesh.projection import Projection
+from explorer.threads import side_by_side
+from kernels.dynamics import poles
+from kernels.numerics.backend import (
+    Array,
+)
+
+# The error over the change to the finer mesh. That mesh leaves up to two fifths of the error,
+# on the reference devices and on structures of other proportions.
+_BEYOND = 1.7
+_FAINT = 0.02  # of the peak: cooler ports and probes are judged against this
+_ROUGH = 1e-2  # of the energy, which is enough to rank the ports
+_POINTS = 80  # frequencies, and times, at which two responses are compared
+
+
+def _copies(model: Model) -> Float[np.ndarray, " port"]:
+    """Return by what each port's even impedance falls short of its own: 2 for each mirror twin."""
+    parts = model.shares.shape[1]
+    found = np.ones(parts)
+    for axis, kind in enumerate(model.mesh.symmetry):
+        if kind == PAIRED:
+            found *= 1 + (twins(model.boxes[:parts], axis) != np.arange(parts))
+    return model.shares @ found
+
+
+def steady_error(
+    model: Model, finer: Model, power: Float[np.ndarray, " port"]
+) -> tuple[float, int]:
+    """Return the error of R_TH and of the linear rises, and the port whose R_ii is worst."""
+    leaders, ports = model.leaders[model.mesh.parities[0]], np.eye(len(power))
+    progress.report(f"the error, on {finer.mesh_size} nodes")
+    signs = (-1.0) ** np.arange(len(leaders))
+    patterns, power = (
+        np.array([signs, signs**2]) @ ports[leaders],
+        power if power.any() else power + 1,
+    )
+    sector = finer.sector(model.mesh.parities[0])
+    even = finer.loads(sector, np.vstack([patterns, power]))
+    gram = sector.reference_gram(even)
+    fine = [projection.at_rest(sector, even[projection.distinct(gram, gram.diagonal())])]
+    weights = power[None] @ finer.merge[: len(power)]
+    others = (own for own in finer.spanning(weights, finer.factors) if own[0] is not sector)
+    if model.parities_of(power[None]) != sector.parities:
+        fine += [projection.at_rest(own, loads) for own, _, loads in others]
+
+    def readings(own: Model, found: list[Projection]) -> tuple[Float[np.ndarray, ...], ...]:
+        vectors, field = own.modes(found[:1])[1], own.linear_field(found, power)
+        rises = np.append(own.means(field), own.hottest_points(field)[0])
+        return (patterns @ vectors.T @ vectors)[:, leaders], rises
+
+    (before, rises), (after, truer) = readings(model, model.steady), readings(finer, fine)
+    local, alike = (after - before) * [signs, signs**2]
+    own = (np.abs(local) + np.abs(alike - local) / len(leaders)) * _copies(model)[leaders]
+    moved = np.abs(truer - rises) / np.maximum(truer, _FAINT * truer.max())
+    return _BEYOND * float(max(own.max() / model.resistance, moved.max())), leaders[own.argmax()]
+
+
+def dynamic_error(model: Model, finer: Model, worst: int) -> float:
+    """Return the error in time and frequency, at the port that is `worst` and at the fastest."""
+    copies, parities = _copies(model), model.mesh.parities[0]
+    own, leaders = model.sector(parities), model.leaders[parities]
+    at_rate = np.zeros(len(copies))
+    at_rate[leaders] = own.solve(model.port_loads(own), _ROUGH, model.rate)[1] * copies[leaders]
+    ports = [worst] if at_rate[worst] > 0.9 * at_rate.max() else [worst, int(at_rate.argmax())]
+    sector, band, resistance = finer.sector(parities), model.band, model.resistance
+    check = partial(
+        projection.over_band,
+        sector,
+        finer.loads(sector, np.eye(len(copies))[ports]),
+        band,
+        resistance,
+    )
+    coarse, fine = side_by_side([lambda: model.dynamic[0], check])
+    tau, vectors = model.modes([coarse])
+    rates = np.geomspace(0.3 / tau.max(), model.rate, _POINTS)
+
+    def responses(
+        tau: Float[np.ndarray, " mode"], vectors: Float[np.ndarray, "mode port"]
+    ) -> Complex[Array, "n some"]:
+        factors = np.vstack(
+            [poles.at_laplace(tau, 1j * rates), poles.after_step(tau, 2 * np.pi / rates)]
+        )
+        return factors @ vectors[:, ports] ** 2 * copies[ports]
+
+    change = np.abs(responses(*finer.modes([fine])) - responses(tau, vectors)).max()
+    return _BEYOND * float(change) / model.resistance

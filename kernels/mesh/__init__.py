@@ -1,0 +1,1 @@
+"""The heat equation on a graded tensor mesh, for structures of boxes."""

@@ -1,0 +1,87 @@
+"""The operator, k(T) and the reduction, against dense matrices and closed forms."""
+
+from functools import cache, reduce
+
+import jax
+import numpy as np
+import pytest
+from scipy.linalg import eigh
+
+import explorer
+from explorer.solve import programs
+from explorer.solve.family import families
+from kernels.mesh import conduction, operator, reduction
+from tests.cases import slab
+from tests.kernels import known
+
+
+@cache
+def solved():
+    family = next(families(known.structure(), {}))
+    design = family.lay_out({})[0].design
+    model = family.solver._solved(design, dynamic=False).model
+    return model, model.steady[0].sector, design
+
+
+def test_conjugate_gradients_match_a_dense_solve():
+    rng = np.random.default_rng(0)
+    basis = tuple(rng.normal(size=(n + 2, n)) for n in (4, 3, 5))
+    diagonal, loads = 10 ** rng.uniform(-1, 1, (6, 5, 7)), rng.normal(size=(2, 4, 3, 5))
+    whole = reduce(np.kron, basis)
+    matrix = whole.T @ (diagonal.reshape(-1, 1) * whole)
+    equation = operator.Operator(basis, diagonal, matrix.diagonal().reshape(4, 3, 5) ** -0.5, ())
+    expected = np.linalg.solve(matrix, loads.reshape(2, -1).T).T
+    for place in (lambda own: own, jax.device_put):
+        fields, energy, _ = operator.solve(*place((equation, loads, np.array(1e-24), np.zeros(1))))
+        np.testing.assert_allclose(fields.reshape(2, -1), expected, atol=1e-9)
+        np.testing.assert_allclose(energy, (expected * loads.reshape(2, -1)).sum(1), rtol=1e-9)
+
+
+def test_contacts_and_poor_conductors_take_few_steps():
+    model, sector, design = solved()
+    rough, loads = sector.conduction(design.laws).rough, model.port_loads(sector)
+    steps = [
+        operator.solve(own, loads, np.array(1e-8), np.zeros(1))[2].item()
+        for own in (rough, rough._replace(inclusions=()))
+    ]
+    assert steps[0] < 40 < steps[1]
+
+
+def test_k_of_t_matches_kirchhoffs_closed_form():
+    study = slab([(50, 60, "k_exponent = -1.5", "")], power=2.0)
+    meshed = study.with_values({"layers.layer1.size": ["100 um", "100 um"]})
+    theta = 2.0 * 50e-6 / (60 * 1e-8)
+    expected = 300 * ((1 - 0.5 * theta / 300) ** -2 - 1)
+    assert explorer.solve_study(meshed, dynamic=False).peak_rise == pytest.approx(expected, 1e-6)
+
+
+def test_the_linearised_equation_is_the_slope_and_has_its_adjoint():
+    model, sector, design = solved()
+    equation, loads = sector.conduction(design.laws), 0.1 * model.port_loads(sector)[0]
+    probe = np.asarray(operator.apply(sector.basis, sector.capacity, np.ones_like(loads)[None]))[0]
+    up, field, down = (
+        conduction.steady_field(1e-9, equation, scale * loads, 0 * loads)[0]
+        for scale in (1.001, 1, 0.999)
+    )
+    tangent = conduction.linearised(1e-8, False, equation, field, loads)[0]
+    adjoint = conduction.linearised(1e-8, True, equation, field, probe)[0]
+    assert np.vdot(loads, tangent) == pytest.approx(np.vdot(loads, up - down) / 2e-3, rel=1e-5)
+    assert np.vdot(probe, tangent) == pytest.approx(np.vdot(adjoint, loads), rel=1e-5)
+
+
+def test_modes_match_scipy_and_drop_a_repeated_field():
+    fields = np.random.default_rng(1).normal(size=(4, 9))
+    pencil = fields @ fields.T, fields * np.geomspace(1e-9, 1, 9) @ fields.T
+    twice = np.ix_(*[[0, 1, 2, 3, 1]] * 2)
+    tau, mix = reduction.modes(pencil[0][twice], pencil[1][twice])
+    np.testing.assert_allclose(np.sort(tau), eigh(pencil[1], pencil[0])[0], rtol=1e-8)
+    np.testing.assert_allclose(mix @ pencil[0][twice] @ mix.T, np.eye(4), atol=1e-9)
+
+
+def test_a_structure_is_the_same_on_jax(monkeypatch):
+    study = known.structure().with_values({"analysis.times": ["1 us"]})
+    plain = explorer.solve_study(study, dynamic=False)
+    monkeypatch.setattr(programs, "_has_accelerator", lambda: True)
+    compiled = explorer.solve_study(study, dynamic=False)
+    for key in ("r_th", "peak_rise"):
+        np.testing.assert_allclose(getattr(compiled, key), getattr(plain, key), rtol=1e-5)
