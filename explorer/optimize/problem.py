@@ -32,6 +32,7 @@ from kernels.numerics.backend import Array, Scalar
 
 INTERRUPTED = "was interrupted: this is the best design so far"
 _CORRECTIONS = 8  # landings at most, each on a model that the last check has corrected
+_SETTLED_GAIN = 3e-4  # a smaller correction is what two plans for a flat stack differ by
 _MARGIN = 1e-8  # inside a thermal limit, for the rounding of the written values
 
 Progress = Callable[[int, float], None]
@@ -185,8 +186,12 @@ class Problem:
             rank = np.where(reading.excess.max(1) <= SLACK, reading.objective, np.inf)
             keys = np.nan_to_num([reading.excess.max(1), rank], nan=np.inf)
             best = members[np.lexsort(keys[:, members])[0]]
+            before = {name: own.copy() for name, own in self.state.gains.items()}
             verdict = self.judge(descent.x[best])
-            if self.on_model and again and attempt < 2:
+            # A rough mesh misplaces a thermal limit as a macromodel does, until it is corrected.
+            shift = max((np.abs(self.state.gains[n] - before[n]).max() for n in before), default=0)
+            misplaced = self._thermal.any() and shift > _SETTLED_GAIN
+            if (self.on_model or misplaced) and again and attempt < 2:
                 descent.run()
             elif verdict.feasible or not np.isfinite(rank[best]):
                 break

@@ -138,8 +138,9 @@ def structure():
     """Return a small structure with k(T), a poor conductor, a contact and a cooled block."""
     pad = {"material": "sio2", "size": ["12 um", "30 um"], "depth": "-1 um", "height": "1 um"}
     lid = pad | {"material": "au", "depth": "-3 um", "height": "2 um", "h": "1e6 W/m2K"}
-    trench = pad | {"center": ["20 um", "0 um"], "depth": "0 um", "height": "5 um"}
+    plug = pad | {"center": ["20 um", "0 um"], "depth": "0 um", "height": "5 um"}
+    plug |= {"material": "au", "interface": "200 m2K/GW"}
     changes = {"blocks.pad": pad, "blocks.lid": lid | {"interface": "10 m2K/GW"}}
-    changes |= {"blocks.trench": trench, "sources.all.size": ["4 um", "20 um"]}
-    study = slab([(20, 50, "k_exponent = -1.3", "")], power=0.1)
+    changes |= {"blocks.plug": plug, "sources.all.size": ["4 um", "20 um"]}
+    study = cases.slab([(20, 50, "k_exponent = -1.3", "")], power=0.1)
     return study.with_values(changes | {"analysis.tolerance": 0.05})

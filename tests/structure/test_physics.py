@@ -95,9 +95,11 @@ def test_heat_out_equals_heat_in_with_k_of_t():
 def test_the_estimate_bounds_the_error_at_other_proportions(name):
     rough = cases()[name].with_values({"analysis.tolerance": 0.05})
     coarse = explorer.solve_study(rough, dynamic=False)
-    fine = explorer.solve_study(rough.with_values({"analysis.tolerance": 3e-3}), dynamic=False)
+    fine = explorer.solve_study(rough.with_values({"analysis.tolerance": 3e-4}), dynamic=False)
     assert fine.error < coarse.error / 2
     assert 0 < (fine.r_th - coarse.r_th).max() / fine.r_th.max() < min(coarse.error, 0.01)
+    moved = np.abs(np.append(coarse.r_th @ coarse.power / (fine.r_th @ fine.power), 1) - 1).max()
+    assert coarse.error < 4 * max(moved, abs(coarse.peak_rise / fine.peak_rise - 1))  # little waste
 
 
 def test_fields_follow_the_solution_and_leave_empty_space_blank():

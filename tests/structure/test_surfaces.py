@@ -64,7 +64,9 @@ def test_a_bump_on_a_sink_beside_a_taller_block_matches_its_closed_form():
 def test_a_flush_block_stays_cooled_unless_it_says_otherwise():
     study = explorer.load_study(HERE / "flush_block.toml")
     assert not study.notes
-    assert explorer.solve_study(study, dynamic=False).peak_rise == pytest.approx(150.8, rel=3e-3)
+    meshed, flat = map(explorer.solve_study, (study, study.with_values({"blocks.same": None})))
+    assert meshed.peak_rise == pytest.approx(flat.peak_rise, rel=meshed.error)
+    assert meshed.peak_rise == pytest.approx(150.8, rel=5e-3)  # independent finite volumes
     bare = study.with_values({"blocks.same.h": "0 W/m2K"})
     assert explorer.solve_study(bare, dynamic=False).peak_rise == pytest.approx(416.9, rel=3e-3)
 
@@ -162,7 +164,7 @@ def test_pulses_in_a_sweep_are_those_of_single_solves(tmp_path):
     assert sweep.read("pulse_rise", (2, 0)) == pytest.approx(175.4, rel=5e-3)
     study = explorer.load_study(HERE / "pulsed_package_sweep.toml")
     sweep = explorer.run_sweep(study, tmp_path / "b.h5", store="metrics")
-    np.testing.assert_allclose(sweep.read("pulse_rise")[:, 0], [35.15, 32.14], rtol=5e-3)
+    np.testing.assert_allclose(sweep.read("pulse_peak_rise"), [35.15, 32.14], rtol=5e-3)
 
 
 def test_a_long_solve_says_what_it_is_doing(zth, monkeypatch):

@@ -11,7 +11,7 @@ With k(T), a result y = c^T u takes one solve for all values: J^T v = c, and dy/
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from explorer.solve.mesh.model import Field, Power
 from explorer.solve.mesh.projection import Projection
 from explorer.solve.mesh.readings import Name, Reading, Readings, Taus
 from explorer.solve.mesh.sector import Factors, Fields, OnModes, Sector, observe, spread
+from explorer.threads import side_by_side
 from kernels.design import Design
 from kernels.dynamics import poles
 from kernels.mesh import conduction, operator, reduction
@@ -35,6 +36,7 @@ from kernels.numerics.backend import (
 _TOLERANCE = 1e-5  # of an adjoint field, which errs a gradient by about as much
 _SHARE = 1e-8  # the same, as a share of its energy
 _REDUCED_STEP = 1e-4  # relative, for central differences of what follows from the reduced matrices
+_CLOSER = 1.25  # shifts, since a slope errs like the fields, and not like their square as Z does
 _AT_ONCE = 2**15  # modes in one product of all fields
 
 Vector = Float[np.ndarray, " n"]
@@ -166,12 +168,21 @@ class Adjoint:
 
         return column
 
+    @cached_property
+    def _dynamic(self) -> list[Projection]:
+        model = self._model
+        return side_by_side(
+            [
+                partial(model.widened, own, model.port_loads(own.sector), _CLOSER)
+                for own in model.steady
+            ]
+        )
+
     def _linear(self, name: Name) -> Callable[[int], Vector]:
         readings, merge = self._readings, self._model.merge[: self._ports]
+        projections = self._model.steady if name == "resistance" else self._dynamic
         return self._reduced(
-            readings.projections(name),
-            None,
-            lambda tau, a, _: readings.of_modes(name, tau, a @ merge.T),
+            projections, None, lambda tau, a, _: readings.of_modes(name, tau, a @ merge.T)
         )
 
     def _pulse_peaks(self) -> Callable[[int], Vector]:
@@ -182,7 +193,7 @@ class Adjoint:
         weights = np.vstack([merge, np.eye(merge.shape[1])[-2 * ports :]])
         found = model.spanning(weights, partial(self._factors, points=points))
         projections = [
-            model.widened(projection.at_rest(own, loads), loads) for own, _, loads in found
+            model.widened(projection.at_rest(own, loads), loads, _CLOSER) for own, _, loads in found
         ]
 
         def read(tau: Taus, amplitudes: Amplitudes, design: Design) -> Reading:

@@ -87,6 +87,7 @@ def dynamic_error(model: Model, finer: Model, worst: int) -> float:
         finer.loads(sector, np.eye(len(copies))[ports]),
         band,
         resistance,
+        closer=finer.mesh.level.spacing / model.mesh.level.spacing,
     )
     coarse, fine = side_by_side([lambda: model.dynamic[0], check])
     tau, vectors = model.modes([coarse])

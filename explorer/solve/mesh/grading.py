@@ -29,11 +29,11 @@ class Level(NamedTuple):
 
 LEVELS = (
     Level(7.0, 3.0, 2, 0.85, 1e-2),
-    Level(5.3, 1.4, 3, 0.6, 3e-3),
-    Level(4.2, 0.7, 4, 0.5, 1e-3),
-    Level(3.2, 0.25, 5, 0.43, 3e-4),
-    Level(2.6, 0.08, 6, 0.38, 1e-4),
-    Level(2.2, 0.025, 7, 0.34, 3e-5),
+    Level(5.3, 1.4, 3, 0.49, 3e-3),
+    Level(4.2, 0.7, 4, 0.43, 1e-3),
+    Level(3.2, 0.25, 5, 0.38, 3e-4),
+    Level(2.6, 0.08, 6, 0.34, 1e-4),
+    Level(2.2, 0.025, 7, 0.31, 3e-5),
 )
 _LONGEST = 0.25  # decay length, as a share of the cell; polynomials do the rest
 _EDGE = 0.1  # finest length at a source's edge, over its narrow side

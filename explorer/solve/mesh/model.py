@@ -117,10 +117,10 @@ class Model:
         """The rates between which the response has detail, 1/s."""
         return 1 / self.slowest, self.rate
 
-    def widened(self, steady: Projection, loads: sectors.Fields) -> Projection:
+    def widened(self, steady: Projection, loads: sectors.Fields, closer: float = 1.0) -> Projection:
         """Add the fields for all times and frequencies to the steady ones of some loads."""
         return projection.over_band(
-            steady.sector, loads, self.band, self.resistance, steady.blocks[0]
+            steady.sector, loads, self.band, self.resistance, steady.blocks[0], closer
         )
 
     @cached_property

@@ -85,16 +85,19 @@ def over_band(
     band: tuple[float, float],
     resistance: float,
     steady: Fields | None = None,
+    closer: float = 1.0,
 ) -> Projection:
     """Project on the fields at real shifts across a band of rates in 1/s, and at s = 0.
 
     Each solve starts from the projection so far, and so finds only what is new. What is negligible
-    beside `resistance` is left out. The `steady` fields may be known already.
+    beside `resistance` is left out. The `steady` fields may be known already, and the shifts
+    may lie `closer` together than the mesh's level asks.
     """
     level = sector.mesh.level
-    floor, found = _DYNAMIC_SHARE * level.error * resistance, Projection(sector)
-    low, high = (round((math.log10(rate) - _GRID_DECADE) / level.spacing) for rate in band)
-    shifts = [10 ** (_GRID_DECADE + step * level.spacing) for step in range(high, low - 1, -1)]
+    spacing = level.spacing / closer
+    floor, found = _DYNAMIC_SHARE * level.error * resistance / closer**6, Projection(sector)
+    low, high = (round((math.log10(rate) - _GRID_DECADE) / spacing) for rate in band)
+    shifts = [10 ** (_GRID_DECADE + step * spacing) for step in range(high, low - 1, -1)]
     drive, left = np.zeros((0, len(loads))), loads
     for s in shifts + [0.0] * (steady is None):
         progress.report(f"the response at {s / (2 * np.pi):.0e} Hz")

@@ -99,11 +99,8 @@ class Readings:
             return self._shares()
         if name == "pulse_peaks":
             return self._pulse_peaks()
-        return self.of_modes(name, *self.model.modes(self.projections(name)))
-
-    def projections(self, name: Name) -> list[Projection]:
-        """Return the fields behind a linear reading."""
-        return self.model.steady if name == "resistance" else self.model.dynamic
+        projections = self.model.steady if name == "resistance" else self.model.dynamic
+        return self.of_modes(name, *self.model.modes(projections))
 
     def steady_field(self, power: Power) -> SteadyField:
         """Solve with k(T), unless that was just done."""
