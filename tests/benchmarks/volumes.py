@@ -79,7 +79,7 @@ def resistance(design, parts):
     area = (size[0] * size[1])[..., 0]
     sink = area / (halves[2][..., -1] + stack.r_bottom + stack.contact[-1])
     lid = area * stack.h_top / (1 + stack.h_top * halves[2][..., 0])
-    for g, plane, cooled in (sink, -1, region[..., -1] >= 0), (lid, 0, region[..., 0] == 0):
+    for g, plane, cooled in (sink, -1, region[..., -1] >= 0), (lid, 0, region[..., 0] >= 0):
         entries.append((g[cooled], *[number[..., plane][cooled]] * 2))
     g, i, j = map(np.concatenate, zip(*entries, strict=True))
     matrix = csr_matrix(coo_array((g, (i.astype("i4"), j.astype("i4")))))
