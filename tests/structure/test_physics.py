@@ -102,6 +102,25 @@ def test_the_estimate_bounds_the_error_at_other_proportions(name):
     assert coarse.error < 4 * max(moved, abs(coarse.peak_rise / fine.peak_rise - 1))  # little waste
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_estimate_covers_a_probe_and_a_peak_wherever_they_lie(seed):
+    x, y = np.random.default_rng(seed).uniform(-30, 30, 2).round(1)
+    flat = study(
+        None,
+        [("gan", 2.6, 'interface = "12 m2K/GW"'), ("gaas", 60, "")],
+        [],
+        (1, 0.23, 9, 20, 'center = ["7 um", "-3 um"]'),
+        f'[top]\nh = "4e5 W/m2K"\n[[probes]]\ncenter = ["{x} um", "{y} um"]',
+    ).with_values({"materials.gan.k_exponent": 0, "materials.gaas.k_exponent": 0})
+    exact = explorer.solve_study(flat, dynamic=False)
+    meshed = explorer.solve_study(
+        flat.with_values({"blocks.same": block("gaas", 300, 300, 30, 10)}), dynamic=False
+    )
+    assert abs(meshed.peak_rise / exact.peak_rise - 1) < meshed.error < 5e-3
+    scale = max(exact.probe_rise[0], 0.02 * exact.peak_rise)
+    assert abs(meshed.probe_rise[0] - exact.probe_rise[0]) < meshed.error * scale
+
+
 def test_fields_follow_the_solution_and_leave_empty_space_blank():
     mesa, expected = reference("structure-mesa")
     cut = explorer.temperature_field(mesa, y=0.0, x=[0, 2.5e-6, 3e-6], depth=[-1.5e-6, -1.1e-6, 0])
