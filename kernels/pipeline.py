@@ -23,12 +23,7 @@ from kernels.dynamics.port_model import PortModel, each_matrix
 from kernels.dynamics.response import Grid
 from kernels.lateral.factors import LateralFactors, lateral_factors, pair_factor
 from kernels.numerics import loops
-from kernels.numerics.backend import (
-    Array,
-    Scalar,
-    kernel,
-    namespace,
-)
+from kernels.numerics.backend import Array, Scalar, kernel, namespace
 from kernels.plan import Plan, Scales
 from kernels.stack import gaussian_sum, weights
 from kernels.steady import field, impedance, temperature

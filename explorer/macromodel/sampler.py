@@ -16,9 +16,7 @@ from explorer.solve.protocol import Request
 from explorer.study.model import Study
 from explorer.units import with_unit
 from kernels.design import Design
-from kernels.numerics.backend import (
-    Array,
-)
+from kernels.numerics.backend import Array
 
 Points = Mapping[str, Shaped[Array, " design"]]  # each varied value, for every design
 Samples = Inexact[np.ndarray, "design s port port"]

@@ -23,9 +23,7 @@ import kernels
 from explorer.errors import InputError
 from explorer.io.files import replacing
 from kernels.numerics import backend
-from kernels.numerics.backend import (
-    Kernel,
-)
+from kernels.numerics.backend import Kernel
 
 T = TypeVar("T")
 

@@ -21,9 +21,7 @@ from explorer.solve.results import named_results, under_power
 from explorer.solve.solution import Solution
 from explorer.solve.status import operating_state, settled
 from explorer.study.model import Study
-from kernels.numerics.backend import (
-    nan_unless,
-)
+from kernels.numerics.backend import nan_unless
 from kernels.pipeline import Outcome
 
 _SAMPLES = 1024  # designs from which a plan is made: every corner of up to ten axes

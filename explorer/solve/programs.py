@@ -13,12 +13,7 @@ from typing import Any, TypeVar
 
 from explorer.solve import cache as disk
 from explorer.threads import one_thread
-from kernels.numerics.backend import (
-    Kernel,
-    is_traced,
-    to_jax,
-    to_numpy,
-)
+from kernels.numerics.backend import Kernel, is_traced, to_jax, to_numpy
 
 T = TypeVar("T")
 

@@ -19,10 +19,7 @@ from explorer.study.model import Study
 from kernels.design import Design
 from kernels.dynamics.port_model import PortModel
 from kernels.dynamics.response import Grid
-from kernels.numerics.backend import (
-    Array,
-    Scalar,
-)
+from kernels.numerics.backend import Array, Scalar
 from kernels.pipeline import Outcome
 from kernels.steady.field import Points
 from kernels.steady.temperature import SteadyState

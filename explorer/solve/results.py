@@ -10,11 +10,7 @@ from explorer.geometry.values import Values
 from explorer.solve.reliability import lifetime_ratio
 from explorer.solve.status import error_of, operating_state, pulses_of, settled
 from kernels.dynamics.response import unit_power
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-    nan_unless,
-)
+from kernels.numerics.backend import Array, namespace, nan_unless
 from kernels.pipeline import Outcome
 
 Results = dict[str, Float[Array, "..."]]

@@ -5,17 +5,7 @@ from dataclasses import replace
 from explorer import units
 from explorer.study import limits
 from explorer.study.device import DEVICE
-from explorer.study.fields import (
-    Each,
-    Field,
-    Items,
-    Named,
-    Number,
-    Pair,
-    Series,
-    Table,
-    Text,
-)
+from explorer.study.fields import Each, Field, Items, Named, Number, Pair, Series, Table, Text
 
 SIZE = Number(units.LENGTH, 1e-10, 10)
 EXTENT = Number(units.LENGTH, 0, 10)

@@ -17,12 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 from kernels.numerics import backend
-from kernels.numerics.backend import (
-    Array,
-    Scalar,
-    kernel,
-    namespace,
-)
+from kernels.numerics.backend import Array, Scalar, kernel, namespace
 
 STEADY_ORDER = 3  # the steady grid divides each cell into this many parts, for cubics
 

@@ -7,11 +7,7 @@ from jaxtyping import Float
 from kernels.dynamics.port_model import PortModel
 from kernels.dynamics.rise_map import RiseMap, from_states
 from kernels.numerics import loops
-from kernels.numerics.backend import (
-    Array,
-    kernel,
-    namespace,
-)
+from kernels.numerics.backend import Array, kernel, namespace
 
 _SERIES = 1e-3  # steps shorter than this many time constants would cancel in the closed form
 

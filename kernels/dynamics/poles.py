@@ -12,10 +12,7 @@ from typing import NamedTuple
 from jaxtyping import Float, Inexact
 
 from kernels.design import Pulse
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-)
+from kernels.numerics.backend import Array, namespace
 
 Taus = Float[Array, " pole"]
 

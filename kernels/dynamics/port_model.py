@@ -17,10 +17,7 @@ from kernels.design import Levels, Stack
 from kernels.dynamics import step_response
 from kernels.dynamics.poles import PoleResidue, at_laplace
 from kernels.numerics import loops
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-)
+from kernels.numerics.backend import Array, namespace
 from kernels.numerics.ridge import pseudo_inverse
 from kernels.plan import Plan, Scales
 from kernels.stack import gaussian_sum

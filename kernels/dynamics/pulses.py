@@ -9,10 +9,7 @@ from jaxtyping import Bool, Float
 
 from kernels.design import Pulse
 from kernels.dynamics import poles
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-)
+from kernels.numerics.backend import Array, namespace
 
 _ON, _OFF = 24, 64  # instants of a period; the pause gets more, as a port may peak within it
 _FIRST_PAUSE = 0.01  # the pause's first instant, as a share of the pulse or the pause if shorter

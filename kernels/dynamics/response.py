@@ -10,10 +10,7 @@ from jaxtyping import Float
 from kernels.design import Levels, Stack
 from kernels.dynamics import rise_time, step_response
 from kernels.numerics import trees
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-)
+from kernels.numerics.backend import Array, namespace
 from kernels.plan import Plan, Scales
 from kernels.stack import gaussian_sum
 from kernels.stack.weights import transfer

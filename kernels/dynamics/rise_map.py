@@ -19,11 +19,7 @@ from kernels.design import ConductivityLaws
 from kernels.dynamics.port_model import GROUP, POLE_STEP, PortModel
 from kernels.nonlinear import kirchhoff
 from kernels.numerics import loops
-from kernels.numerics.backend import (
-    Array,
-    Scalar,
-    namespace,
-)
+from kernels.numerics.backend import Array, Scalar, namespace
 
 _COLD = 1e-4, 1e-6  # a share of the hottest port's rise, and K: a defect below them is only noise
 _EMPTY = 1e-9  # of the largest group's rise; a group below this lies at one point of the chain

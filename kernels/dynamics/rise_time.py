@@ -8,12 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from kernels.dynamics import step_response
-from kernels.numerics.backend import (
-    Array,
-    Scalar,
-    namespace,
-    take_last,
-)
+from kernels.numerics.backend import Array, Scalar, namespace, take_last
 
 _SETTLED = 8.0  # last time over the slowest time constant; 90% is passed by 2.3
 _STENCIL = 6  # samples of a quintic, which finds a crossing to 0.1%, or 0.5% at the coarsest step

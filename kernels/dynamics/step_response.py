@@ -20,11 +20,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from kernels.dynamics import poles
-from kernels.numerics.backend import (
-    Array,
-    Scalar,
-    namespace,
-)
+from kernels.numerics.backend import Array, Scalar, namespace
 from kernels.numerics.ridge import pseudo_inverse
 from kernels.plan import Plan
 

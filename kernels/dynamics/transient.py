@@ -13,20 +13,10 @@ from kernels.dynamics import poles, port_model, pulses, rise_map, step_response
 from kernels.dynamics.port_model import PortModel
 from kernels.dynamics.rise_map import RiseMap
 from kernels.lateral.factors import LateralFactors
-from kernels.numerics.backend import (
-    Array,
-    kernel,
-    namespace,
-    stop_gradient,
-)
+from kernels.numerics.backend import Array, kernel, namespace, stop_gradient
 from kernels.plan import Plan, Scales
 from kernels.stack import gaussian_sum
-from kernels.stack.weights import (
-    SteadyWeights,
-    sample_depths,
-    transfer,
-    transfer_with_depths,
-)
+from kernels.stack.weights import SteadyWeights, sample_depths, transfer, transfer_with_depths
 from kernels.steady import impedance, temperature
 from kernels.steady.temperature import SteadyState
 

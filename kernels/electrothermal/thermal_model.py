@@ -10,10 +10,7 @@ from jaxtyping import Float
 from kernels.design import ConductivityLaws
 from kernels.dynamics import rise_map
 from kernels.dynamics.port_model import PortModel
-from kernels.numerics.backend import (
-    Array,
-    kernel,
-)
+from kernels.numerics.backend import Array, kernel
 
 PerPort = Float[Array, " port"]
 

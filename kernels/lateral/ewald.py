@@ -15,12 +15,7 @@ from jaxtyping import Float, Int
 
 from kernels.lateral import heat_kernel
 from kernels.numerics import backend
-from kernels.numerics.backend import (
-    Array,
-    Scalar,
-    namespace,
-    nan_unless,
-)
+from kernels.numerics.backend import Array, Scalar, namespace, nan_unless
 from kernels.plan import EwaldSplit
 
 REACH = 10.0  # widths beyond which a Gaussian has fallen to 1e-11

@@ -12,10 +12,7 @@ from kernels.design import Intervals
 from kernels.lateral import ewald, heat_kernel, lattice
 from kernels.nonlinear import graded_mesh
 from kernels.numerics import backend, chebyshev, loops
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-)
+from kernels.numerics.backend import Array, namespace
 from kernels.plan import AxisPlan, Plan, Scales
 from kernels.stack import gaussian_sum
 

@@ -18,11 +18,7 @@ import numpy as np
 from jaxtyping import Float
 
 from kernels.numerics import backend
-from kernels.numerics.backend import (
-    Array,
-    Scalar,
-    namespace,
-)
+from kernels.numerics.backend import Array, Scalar, namespace
 
 # At the crossover, the next image has fallen by exp(-9^2/4) = 2e-9, and the next cosine by
 # exp(-(15 pi/9)^2) = 1e-12.

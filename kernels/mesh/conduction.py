@@ -21,12 +21,7 @@ from kernels.design import ConductivityLaws
 from kernels.mesh.operator import Fields, Matrices, Operator, collect, expand, solve
 from kernels.nonlinear import kirchhoff
 from kernels.numerics import anderson, backend
-from kernels.numerics.backend import (
-    Array,
-    Flag,
-    kernel,
-    namespace,
-)
+from kernels.numerics.backend import Array, Flag, kernel, namespace
 
 _ROUGH = 3e-3  # of a step's energy that may be wrong; k(T) leaves about as much after each
 _MEMORY = 8  # steps that are mixed; near runaway, k varies tenfold within a device

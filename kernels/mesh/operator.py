@@ -21,12 +21,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from kernels.numerics import backend, loops
-from kernels.numerics.backend import (
-    Array,
-    Scalar,
-    kernel,
-    namespace,
-)
+from kernels.numerics.backend import Array, Scalar, kernel, namespace
 
 MOST_STEPS = 2000  # tens are usual; this many mean that the contrasts defeat the preconditioner
 _WINDOW = 2  # steps whose gain of energy stands for the error (Hestenes and Stiefel's estimate)

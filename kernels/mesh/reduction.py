@@ -14,10 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from kernels.mesh.operator import Fields, Matrices, collect, expand
-from kernels.numerics.backend import (
-    Array,
-    kernel,
-)
+from kernels.numerics.backend import Array, kernel
 
 _DEPENDENT = 1e-11  # of a field's energy: if less is new, it would add only rounding errors
 _FASTEST = 1e-17  # of the slowest time constant; rounding can push a faster one past zero

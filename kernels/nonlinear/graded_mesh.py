@@ -15,12 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from kernels.numerics import backend, loops
-from kernels.numerics.backend import (
-    Array,
-    Scalar,
-    namespace,
-    stop_gradient,
-)
+from kernels.numerics.backend import Array, Scalar, namespace, stop_gradient
 
 _TILT = 1e-4  # a symmetric mesh has double eigenvalues, where eigenvectors have no derivative
 _TABLE = 25  # places around each edge, from which Newton's method converges

@@ -22,11 +22,7 @@ from kernels.design import ConductivityLaws
 from kernels.nonlinear import kirchhoff
 from kernels.nonlinear.graded_mesh import Mesh
 from kernels.numerics.anderson import TOLERANCE, find_root
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-    stop_gradient,
-)
+from kernels.numerics.backend import Array, namespace, stop_gradient
 from kernels.plan import Plan, Scales
 from kernels.stack import gaussian_sum, transfer_matrix
 from kernels.stack.weights import JumpResponses

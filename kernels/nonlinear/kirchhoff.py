@@ -21,12 +21,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from kernels.design import ConductivityLaws
-from kernels.numerics.backend import (
-    Array,
-    Scalar,
-    namespace,
-    take_last,
-)
+from kernels.numerics.backend import Array, Scalar, namespace, take_last
 from kernels.numerics.elementary import clip_from_zero, growth, inverse_growth
 
 Rows = Float[Array, "*batch region point"]

@@ -9,10 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from kernels.numerics import backend, loops
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-)
+from kernels.numerics.backend import Array, namespace
 
 TOLERANCE = 1e-8  # of the solution's largest entry: far below any mesh's error
 _MEMORY = 4  # past steps in each mix; the iterations here take about ten

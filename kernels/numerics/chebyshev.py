@@ -7,10 +7,7 @@ from functools import lru_cache
 import numpy as np
 from jaxtyping import Float
 
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-)
+from kernels.numerics.backend import Array, namespace
 
 
 @lru_cache

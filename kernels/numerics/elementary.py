@@ -9,10 +9,7 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float
 
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-)
+from kernels.numerics.backend import Array, namespace
 
 _SERIES = 1e-3  # below this, four terms are good to 1e-13, and the closed forms start to cancel
 _TINY = 1e-100  # moves a rate off zero, and changes no other

@@ -13,10 +13,7 @@ from math import factorial, pi
 from jaxtyping import Bool, Float
 
 from kernels.numerics import backend, trees
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-)
+from kernels.numerics.backend import Array, namespace
 
 _TERMS = 11  # of the sine's and the cosine's series, good to 1e-16 up to pi/2
 

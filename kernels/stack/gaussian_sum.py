@@ -16,12 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from kernels.numerics.backend import (
-    Array,
-    Scalar,
-    namespace,
-    take_last,
-)
+from kernels.numerics.backend import Array, Scalar, namespace, take_last
 from kernels.numerics.ridge import pseudo_inverse
 from kernels.plan import Plan, Resolution
 

@@ -24,11 +24,7 @@ from jaxtyping import Bool, Complex, Float, Inexact, Int
 
 from kernels.design import Levels, Stack
 from kernels.numerics import backend, loops, split_complex
-from kernels.numerics.backend import (
-    Array,
-    Scalar,
-    namespace,
-)
+from kernels.numerics.backend import Array, Scalar, namespace
 from kernels.numerics.split_complex import SplitComplex
 
 SNAP = 1e-12  # depths closer than this share of the stack count as equal

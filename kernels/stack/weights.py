@@ -9,10 +9,7 @@ from jaxtyping import Float, Inexact, Int
 
 from kernels.design import Levels, Stack
 from kernels.numerics import chebyshev
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-)
+from kernels.numerics.backend import Array, namespace
 from kernels.plan import Plan, Scales
 from kernels.stack import gaussian_sum, transfer_matrix
 

@@ -11,10 +11,7 @@ from jaxtyping import Float
 from kernels.design import Design
 from kernels.lateral.factors import LateralFactors, point_factors
 from kernels.nonlinear import kirchhoff
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-)
+from kernels.numerics.backend import Array, namespace
 from kernels.plan import Plan, Scales
 from kernels.stack.weights import steady_weights
 from kernels.steady.temperature import jump_correction, superpose

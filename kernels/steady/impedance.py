@@ -12,10 +12,7 @@ from jaxtyping import Float, Inexact, Int
 
 from kernels.lateral.factors import between
 from kernels.numerics import backend, loops
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-)
+from kernels.numerics.backend import Array, namespace
 from kernels.parts import merge_matrices, split_power
 from kernels.plan import Plan
 

@@ -9,12 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from kernels.numerics import chebyshev, loops
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-    stop_gradient,
-    take_last,
-)
+from kernels.numerics.backend import Array, namespace, stop_gradient, take_last
 
 _STENCIL = 5  # samples along each axis: a quartic
 _ROUNDS = 3  # of Newton steps along each axis; the value errs only by the square of what is left

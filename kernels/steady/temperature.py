@@ -12,10 +12,7 @@ from kernels.design import ConductivityLaws
 from kernels.lateral.factors import LateralFactors
 from kernels.nonlinear import interface_jump, kirchhoff
 from kernels.numerics import loops
-from kernels.numerics.backend import (
-    Array,
-    namespace,
-)
+from kernels.numerics.backend import Array, namespace
 from kernels.plan import Plan, Scales
 from kernels.stack.weights import SteadyWeights
 from kernels.steady import impedance, peaks

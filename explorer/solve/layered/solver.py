@@ -27,12 +27,7 @@ from kernels.dynamics.port_model import PortModel
 from kernels.dynamics.response import Grid
 from kernels.lateral.factors import LateralFactors
 from kernels.numerics import loops, trees
-from kernels.numerics.backend import (
-    Array,
-    Kernel,
-    Scalar,
-    to_numpy,
-)
+from kernels.numerics.backend import Array, Kernel, Scalar, to_numpy
 from kernels.plan import Plan, Scales
 from kernels.steady.field import Points
 

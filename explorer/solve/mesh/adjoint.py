@@ -29,9 +29,7 @@ from kernels.design import Design
 from kernels.dynamics import poles
 from kernels.mesh import conduction, operator, reduction
 from kernels.numerics import trees
-from kernels.numerics.backend import (
-    nan_unless,
-)
+from kernels.numerics.backend import nan_unless
 
 _TOLERANCE = 1e-5  # of an adjoint field, which errs a gradient by about as much
 _SHARE = 1e-8  # the same, as a share of its energy

@@ -7,8 +7,6 @@ and a part that all ports share, which an even pattern finds.
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 from jaxtyping import Complex, Float
 
@@ -19,9 +17,7 @@ from explorer.solve.mesh.model import Model
 from explorer.solve.mesh.projection import Projection
 from explorer.threads import side_by_side
 from kernels.dynamics import poles
-from kernels.numerics.backend import (
-    Array,
-)
+from kernels.numerics.backend import Array
 
 # The error over the change to the finer mesh. That mesh leaves up to two fifths of the error,
 # on the reference devices and on structures of other proportions.
@@ -86,14 +82,12 @@ def dynamic_error(model: Model, finer: Model, worst: int) -> float:
     at_rate[leaders] = own.solve(model.port_loads(own), _ROUGH, model.rate)[1] * copies[leaders]
     ports = [worst] if at_rate[worst] > 0.9 * at_rate.max() else [worst, int(at_rate.argmax())]
     sector, band, resistance = finer.sector(parities), model.band, model.resistance
-    check = partial(
-        projection.over_band,
-        sector,
-        finer.loads(sector, np.eye(len(copies))[ports]),
-        band,
-        resistance,
-        closer=finer.mesh.level.spacing / model.mesh.level.spacing,
-    )
+    loads = finer.loads(sector, np.eye(len(copies))[ports])
+    closer = finer.mesh.level.spacing / model.mesh.level.spacing
+
+    def check() -> Projection:
+        return projection.over_band(sector, loads, band, resistance, closer=closer)
+
     coarse, fine = side_by_side([lambda: model.dynamic[0], check])
     tau, vectors = model.modes([coarse])
     rates = np.geomspace(0.3 / tau.max(), model.rate, _POINTS)

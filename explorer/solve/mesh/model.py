@@ -20,10 +20,7 @@ from explorer.solve.mesh.projection import Projection
 from explorer.solve.mesh.sector import Factors, Sector
 from explorer.threads import side_by_side
 from kernels.mesh import conduction, operator
-from kernels.numerics.backend import (
-    Array,
-    to_numpy,
-)
+from kernels.numerics.backend import Array, to_numpy
 
 _SAMPLES, _ZOOMS = 17, 3  # find a peak's place to 1e-3 of its port, and so its value to 1e-6
 _TOLERANCE = 1e-4  # of a level's error, for a steady field, so that results differ smoothly

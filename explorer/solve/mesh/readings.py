@@ -20,9 +20,7 @@ from kernels.design import Design
 from kernels.dynamics import poles, port_model, rise_time, step_response
 from kernels.dynamics.response import Grid
 from kernels.mesh import operator
-from kernels.numerics.backend import (
-    Array,
-)
+from kernels.numerics.backend import Array
 
 _RISE_STEP = 0.3  # in ln(t), of the samples that give rise times and cutoffs to 1e-4
 _PAST_THE_BAND = 30.0  # how far the grid of poles reaches beyond the rate, so that it holds there

@@ -20,10 +20,7 @@ from kernels.mesh import conduction, operator
 from kernels.mesh.axis import separate
 from kernels.nonlinear import kirchhoff
 from kernels.numerics import trees
-from kernels.numerics.backend import (
-    Array,
-    to_numpy,
-)
+from kernels.numerics.backend import Array, to_numpy
 
 _AT_ONCE = 2**17  # modes of all the fields in one call: small meshes share Python's overhead
 _BOUND_SHARE = 1e-4  # of the energy, for a bound that is rounded up afterwards

@@ -29,13 +29,7 @@ from kernels.dynamics import poles, transient
 from kernels.dynamics.port_model import GROUP, PortModel, each_matrix
 from kernels.dynamics.response import Grid, Response
 from kernels.numerics import trees
-from kernels.numerics.backend import (
-    Array,
-    Scalar,
-    is_traced,
-    namespace,
-    stop_gradient,
-)
+from kernels.numerics.backend import Array, Scalar, is_traced, namespace, stop_gradient
 from kernels.pipeline import Outcome
 from kernels.steady.field import Points
 from kernels.steady.temperature import SteadyState

@@ -31,9 +31,7 @@ from explorer.solve.protocol import Scope
 from explorer.threads import one_thread
 from kernels.design import Design
 from kernels.numerics import backend
-from kernels.numerics.backend import (
-    Array,
-)
+from kernels.numerics.backend import Array
 
 _STEP = 3e-5  # of a value; for a length, of the smallest dimension. It is above the planes' slack.
 _ASIDE = 0.1  # of the room that parted faces have: a thinner sliver would not be resolved
