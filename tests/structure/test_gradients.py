@@ -83,7 +83,7 @@ def differences(function, base, step=1e-3):
 def assert_match(slopes, expected, base):
     for name, own in expected.items():
         found = np.array([slopes[name][path] * value for path, value in base.items()])
-        # The step with k(T) passes through the fixed grid of poles, which ripples by 1e-3.
+        # The map from a linear step to one with k(T) feels where the reduced modes lie.
         allowed = 2e-3 if name == "rise_step" else 1e-3
         np.testing.assert_allclose(found, own, 0, allowed * np.abs(own).max(), err_msg=name)
 
@@ -91,10 +91,12 @@ def assert_match(slopes, expected, base):
 def test_every_objective_matches_differences_in_both_modes():
     base = {path: DEVICE.value(path) for path in PATHS}
     expected = differences(objectives, base)
-    assert_match(jax.jacrev(objectives)(base), expected, base)
+    slopes = jax.jacrev(objectives)(base)
+    assert_match(slopes, expected, base)
     _, along = jax.jvp(objectives, (base,), (base,))
     for name, own in expected.items():
-        assert along[name] == pytest.approx(own.sum(), abs=2e-3 * np.abs(own).max()), name
+        total = sum(slopes[name][path] * value for path, value in base.items())
+        assert along[name] == pytest.approx(total, abs=1e-4 * np.abs(own).max()), name
 
 
 def test_a_value_that_breaks_the_symmetry_and_electrothermal_results():
