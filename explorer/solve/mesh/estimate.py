@@ -83,10 +83,9 @@ def dynamic_error(model: Model, finer: Model, worst: int) -> float:
     ports = [worst] if at_rate[worst] > 0.9 * at_rate.max() else [worst, int(at_rate.argmax())]
     sector, band, resistance = finer.sector(parities), model.band, model.resistance
     loads = finer.loads(sector, np.eye(len(copies))[ports])
-    closer = finer.mesh.level.spacing / model.mesh.level.spacing
 
     def check() -> Projection:
-        return projection.over_band(sector, loads, band, resistance, closer=closer)
+        return projection.over_band(sector, loads, model.mesh.level, band, resistance)
 
     coarse, fine = side_by_side([lambda: model.dynamic[0], check])
     tau, vectors = model.modes([coarse])

@@ -38,6 +38,9 @@ LEVELS = (
 _LONGEST = 0.25  # decay length, as a share of the cell; polynomials do the rest
 _EDGE = 0.1  # finest length at a source's edge, over its narrow side
 _LONG_EDGE = 0.002  # or over its size along that axis, since a long source's ends matter little
+# Heat from a source in a poor conductor goes straight to one this much better, if that is near. The
+# source's edge is then only as wide as the way there, and this many such ways count as its side.
+_BETTER, _WAYS = 10.0, 3.0
 _SKIN = 0.005, 0.05  # least and most in depth, over the narrow side
 _CORNER = 0.04  # at a body's corner, over its two smaller sides; between them, over its distance
 _SHEET = 0.5, 0.1  # a thin sheet over a corner: a share of its height, and the least of the above
@@ -67,11 +70,25 @@ def distance_from(ports: Boxes, others: Boxes) -> Float[np.ndarray, " box"]:
     return (np.linalg.norm(_gaps(others, ports), axis=2) + narrow / 2).min(1)
 
 
+def _to_conductor(design: Design, cells: Cells, ports: int) -> Float[np.ndarray, " port"]:
+    """Return how far above or below each port a much better conductor lies, m, or infinity."""
+    assert design.structure is not None
+    k, depths = np.append(design.structure.k_vertical[cells.region], 0.0), cells.edges[2]
+    found = np.full(ports, np.inf)
+    for n, ((x, _), (y, _), (top, bottom)) in enumerate(cells.sources[:ports]):
+        column = k[cells.owner[min(x, len(cells.owner) - 1), min(y, cells.owner.shape[1] - 1)]]
+        own = column[top:bottom] if bottom > top else column[max(top - 1, 0) : top + 1]
+        ways = np.maximum(depths[:-1] - depths[top], depths[bottom] - depths[1:])
+        found[n] = ways[column > _BETTER * own.max()].min(initial=np.inf)
+    return found
+
+
 def _at_ports(design: Design, cells: Cells, ports: Boxes, rate: float) -> Finest:
     structure, total = design.structure, np.ptp(cells.edges[2])
     assert structure is not None
     sizes = np.diff(ports)[..., 0]
     narrow = np.minimum(sizes[:, :2].min(1), total)
+    narrow = np.minimum(narrow, _WAYS * _to_conductor(design, cells, len(ports)))
     lateral = np.maximum(_EDGE * narrow[:, None], _LONG_EDGE * sizes[:, :2])
     # In depth, the first moments of a step heat a skin, even within the thinnest cell beside it.
     heights, planes = np.pad(np.diff(cells.edges[2]), 1, "edge"), cells.sources[: len(ports), 2]

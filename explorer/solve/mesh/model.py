@@ -117,7 +117,13 @@ class Model:
     def widened(self, steady: Projection, loads: sectors.Fields, closer: float = 1.0) -> Projection:
         """Add the fields for all times and frequencies to the steady ones of some loads."""
         return projection.over_band(
-            steady.sector, loads, self.band, self.resistance, steady.blocks[0], closer
+            steady.sector,
+            loads,
+            self.mesh.level,
+            self.band,
+            self.resistance,
+            steady.blocks[0],
+            closer,
         )
 
     @cached_property

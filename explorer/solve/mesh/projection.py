@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from explorer.solve import progress
+from explorer.solve.mesh.grading import Level
 from explorer.solve.mesh.sector import Fields, Sector
 from kernels.mesh import reduction
 
@@ -18,6 +19,7 @@ _LEAST_SHARE = 1e-8  # what float32 can reach
 # What a shift adds is small on the real axis, but a hundred times as large at a frequency.
 _DYNAMIC_SHARE = 1e-4  # of a level's error: less than that is not added
 _FIRST_SHARE, _NEW_SHARE = 1e-4, 3e-3  # of the energy that the first shift, or a later one, adds
+_ROUGH_LEVEL = 3e-3  # finer levels shrink both as the square of their error, or they would stall
 _NEW_LOAD = 1e-8  # of a load's own resistance; below it, the load is a mix of the others
 _GRID_DECADE = 10.0  # shifts lie on one grid from 10^10/s, so that they do not follow a design
 
@@ -82,6 +84,7 @@ def at_rest(sector: Sector, loads: Fields) -> Projection:
 def over_band(
     sector: Sector,
     loads: Fields,
+    level: Level,
     band: tuple[float, float],
     resistance: float,
     steady: Fields | None = None,
@@ -91,10 +94,9 @@ def over_band(
 
     Each solve starts from the projection so far, and so finds only what is new. What is negligible
     beside `resistance` is left out. The `steady` fields may be known already, and the shifts
-    may lie `closer` together than the mesh's level asks.
+    may lie `closer` together than the `level` asks.
     """
-    level = sector.mesh.level
-    spacing = level.spacing / closer
+    spacing, strict = level.spacing / closer, min(1.0, level.error / _ROUGH_LEVEL) ** 2
     floor, found = _DYNAMIC_SHARE * level.error * resistance / closer**6, Projection(sector)
     low, high = (round((math.log10(rate) - _GRID_DECADE) / spacing) for rate in band)
     shifts = [10 ** (_GRID_DECADE + step * spacing) for step in range(high, low - 1, -1)]
@@ -104,7 +106,8 @@ def over_band(
         if found.blocks:
             mix = reduction.independent(found.conductance + s * found.capacity)
             left = loads - sector.flows(found.combined((mix @ (mix.T @ drive)).T), s)
-        fields, energy = sector.solve(left, _NEW_SHARE if found.blocks else _FIRST_SHARE, s, floor)
+        share = max(strict * (_NEW_SHARE if found.blocks else _FIRST_SHARE), _LEAST_SHARE)
+        fields, energy = sector.solve(left, share, s, floor)
         found = found.extended(fields := fields[energy > floor])
         drive = np.vstack([drive, np.tensordot(fields, loads, ((1, 2, 3),) * 2)])
     return found if steady is None else found.extended(steady)
