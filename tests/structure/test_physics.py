@@ -121,6 +121,20 @@ def test_the_estimate_covers_a_probe_and_a_peak_wherever_they_lie(seed):
     assert abs(meshed.probe_rise[0] - exact.probe_rise[0]) < meshed.error * scale
 
 
+@pytest.mark.parametrize("seed", range(24))
+def test_the_estimate_covers_the_peak_of_a_source_of_any_size_on_a_thin_layer(seed):
+    rng = np.random.default_rng(seed)
+    top, substrate = rng.choice(["gan", "sio2", "gaas"]), str(rng.choice(["gaas", "sic", "si"]))
+    thickness, length, width = np.exp(rng.uniform(*np.log([[0.3, 0.2, 8], [10, 30, 80]]))).round(2)
+    layers = [(top, thickness, 'interface = "20 m2K/GW"'), (substrate, 100, "")]
+    flat = study((300, 200), layers, [], (1, length, width, 20, "")).with_values(
+        {f"materials.{name}.k_exponent": 0 for name in ("gan", "gaas", "si", "4h-sic")}
+    )
+    same = flat.with_values({"blocks.same": block(substrate, 100, 100, 30, 10)})
+    exact, meshed = (explorer.solve_study(own, dynamic=False) for own in (flat, same))
+    assert abs(meshed.peak_rise / exact.peak_rise - 1) < meshed.error <= 5e-3
+
+
 def test_fields_follow_the_solution_and_leave_empty_space_blank():
     mesa, expected = reference("structure-mesa")
     cut = explorer.temperature_field(mesa, y=0.0, x=[0, 2.5e-6, 3e-6], depth=[-1.5e-6, -1.1e-6, 0])

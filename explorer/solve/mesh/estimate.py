@@ -66,12 +66,16 @@ def steady_error(
     local, alike = (after - before) * [signs, signs**2]
     own = (np.abs(local) + np.abs(alike - local) / len(leaders)) * _copies(model)[leaders]
     moved = np.abs(truer - rises) / np.maximum(truer, _FAINT * truer.max())
-    change = float(max(own.max() / model.resistance, moved.max()))
-    # The value at a point, unlike a resistance, can swing about its limit, so that two meshes agree
-    # by chance. A peak is then still as far off as the finer mesh, and a probe as the coarser.
-    has_probes = len(model.boxes) > model.shares.shape[1]
-    least = (model if has_probes else finer).mesh.level.error
-    return max(_BEYOND * change, least), leaders[own.argmax()]
+    # The value at a point, unlike a mean, swings about its limit, so meshes can agree by chance.
+    # A peak is then still as far off as the finer mesh, and a probe as the coarser.
+    count = len(power)
+    errors = (
+        _BEYOND * own.max() / model.resistance,
+        _BEYOND * moved[:count].max(),
+        _BEYOND * moved[count:].max() + finer.mesh.level.error,
+        model.mesh.level.error * (len(moved) > 2 * count),
+    )
+    return float(max(errors)), leaders[own.argmax()]
 
 
 def dynamic_error(model: Model, finer: Model, worst: int) -> float:

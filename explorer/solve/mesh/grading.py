@@ -151,6 +151,7 @@ def grade(design: Design, cells: Cells, level: Level, rate: float) -> list[list[
         ratios[cells.sources[:count, axis][sizes[:, axis] <= _NARROW * sizes[:, :2].min(1)]] = (
             level.ratio ** _CLOSER[axis == 2][1]
         )
+        first, last = cells.sources[:count, axis].T
         for n, length in enumerate(np.diff(edges) * 2 ** (_OFF_ROUND / 7)):
             low, high = left[n], right[n + 1]
             rates = _rates(length, low, ratios[n]) + [
@@ -161,6 +162,8 @@ def grade(design: Design, cells: Cells, level: Level, rate: float) -> list[list[
             thin = length / min(low, high)
             short = thin < 2 or (axis < 2 and thin < 20 and len(rates) > 1)
             degree = 1 if 0 < thin < 0.3 else level.degree - (short and level.degree > 2)
+            # A source's peak is the value at a point, which takes one more than its mean does.
+            degree += axis < 2 and degree > 1 and ((first <= n) & (n < last)).any()
             elements.append(make_element(int(degree), tuple(rates)))
         graded.append(elements)
     return graded
