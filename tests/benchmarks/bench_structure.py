@@ -45,7 +45,11 @@ def measure(name, study, expected=None):
     seconds = time.perf_counter() - start
     if expected is None:
         finer = study.with_values({"analysis.tolerance": 0.5 * float(solution.error)})
-        expected = vars(explorer.solve_study(finer))
+        try:
+            expected = vars(explorer.solve_study(finer))
+        except explorer.SolveError:
+            show(name, f"no finer mesh fits; estimate {solution.error:.2%}; {seconds:.1f} s")
+            return
     keys = {"r_th", "z_th", "z_real", "z_imag"} & set(expected)
     errors = [np.abs(getattr(solution, key) - expected[key]).max() for key in keys]
     matrices = f"matrices {max(errors) / expected['r_th'].max():.2%}, " if keys else ""
