@@ -99,7 +99,8 @@ def test_the_estimate_bounds_the_error_at_other_proportions(name):
     assert fine.error < coarse.error / 2
     assert 0 < (fine.r_th - coarse.r_th).max() / fine.r_th.max() < min(coarse.error, 0.01)
     moved = np.abs(np.append(coarse.r_th @ coarse.power / (fine.r_th @ fine.power), 1) - 1).max()
-    assert coarse.error < 4 * max(moved, abs(coarse.peak_rise / fine.peak_rise - 1))  # little waste
+    # Little waste, beyond the 0.1% that is allowed for what the finer mesh leaves of a peak.
+    assert coarse.error < 1e-3 + 2 * max(moved, abs(coarse.peak_rise / fine.peak_rise - 1))
 
 
 @pytest.mark.parametrize("seed", range(12))
