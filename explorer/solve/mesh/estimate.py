@@ -52,10 +52,9 @@ def steady_error(
     even = finer.loads(sector, np.vstack([patterns, power]))
     gram = sector.reference_gram(even)
     fine = [projection.at_rest(sector, even[projection.distinct(gram, gram.diagonal())])]
-    weights = power[None] @ finer.merge[: len(power)]
-    others = (own for own in finer.spanning(weights, finer.factors) if own[0] is not sector)
     if model.parities_of(power[None]) != sector.parities:
-        fine += [projection.at_rest(own, loads) for own, _, loads in others]
+        spans = finer.spanning(power[None] @ finer.merge[: len(power)], finer.factors)
+        fine += [projection.at_rest(own, loads) for own, _, loads in spans if own is not sector]
 
     def readings(own: Model, found: list[Projection]) -> tuple[Float[np.ndarray, ...], ...]:
         vectors, field = own.modes(found[:1])[1], own.linear_field(found, power)

@@ -27,6 +27,7 @@ _PAST_THE_BAND = 30.0  # how far the grid of poles reaches beyond the rate, so t
 
 Name = Literal["resistance", "response", "poles", "shares", "pulse_peaks", "steady"]
 Reading = tuple[Float[Array, "..."], ...]
+Read = Callable[[Name, Float[Array, " port"]], Reading]
 Taus = Float[np.ndarray, " mode"]
 Vectors = Float[np.ndarray, "mode port"]
 

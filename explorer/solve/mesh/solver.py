@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 
@@ -19,7 +19,7 @@ from explorer.solve import programs
 from explorer.solve.analysis import fastest_rate, requested, times_and_frequencies
 from explorer.solve.mesh import readings, refinement
 from explorer.solve.mesh.discretisation import EVEN, Symmetry, symmetry_of
-from explorer.solve.mesh.readings import Name, Reading, Readings, Shapes, Taus, Vectors
+from explorer.solve.mesh.readings import Read, Readings, Shapes, Taus, Vectors
 from explorer.solve.mesh.refinement import Precision, Solved
 from explorer.solve.mesh.sector import varies
 from explorer.solve.protocol import AtPower, Cost, Request, Scope
@@ -37,8 +37,6 @@ from kernels.steady.temperature import SteadyState
 _EXTREMES = 4  # designs of a sample that are asked for their slowest time constant
 _SLOW_MARGIN = 1.5  # for the others; one that is slower still moves its own grid of poles
 _SECONDS = 2.0  # for one design of a few fingers, with its dynamics
-
-Read = Callable[[Name, Float[Array, " port"]], Reading]
 
 
 def _bytes(tree: object) -> bytes:

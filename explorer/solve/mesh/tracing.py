@@ -25,7 +25,7 @@ from explorer.geometry.layout import Layout
 from explorer.geometry.varied import Varied
 from explorer.solve.mesh.adjoint import Adjoint, Change, Slopes, Vector, flat
 from explorer.solve.mesh.discretisation import EVEN, Symmetry, symmetry_of
-from explorer.solve.mesh.readings import Name, Reading, Readings
+from explorer.solve.mesh.readings import Name, Read, Reading, Readings
 from explorer.solve.mesh.stretching import Parting, stretched
 from explorer.solve.protocol import Scope
 from explorer.threads import one_thread
@@ -39,8 +39,7 @@ _MOST_ASIDE = 0.02  # of the value, or for a length of its own size or the small
 _JUMP = 0.1  # results that differ by more than this share just aside have no derivative there
 _ZERO_SCALES = {"m2K/W": 1e-9, "W": 1e-3, "W/m": 1.0}  # typical sizes of values that are 0
 _KEPT_BYTES = 2**31  # of solved designs: a batch is differentiated only after all of it is solved
-
-Read = Callable[[Name, Float[Array, " port"]], Reading]
+_KEPT_DESIGNS = 64  # however small they are, since an optimisation never returns to most
 
 
 class Source(Protocol):
@@ -111,7 +110,7 @@ class Host:
             while sum(own.readings.model.bytes for own in self._kept.values() if own) > _KEPT_BYTES:
                 self._kept.popitem(last=False)
             self._kept[key] = self._solve(x, range(len(x)))
-            if len(self._kept) > 64:
+            if len(self._kept) > _KEPT_DESIGNS:
                 self._kept.popitem(last=False)
         return self._kept[key]
 
