@@ -60,6 +60,13 @@ def merge_means(
     return namespace(means).concatenate([merged, means[..., count:]], -1)
 
 
+def to_rectangles(
+    parts: Parts | None, means: Float[Array, "*batch box"]
+) -> Float[Array, "*batch part_or_probe"]:
+    """Give each rectangle its port's value, which `merge_means` undoes."""
+    return means if parts is None else means[..., parts.boxes(means.shape[-1])]
+
+
 def merge_peaks(
     parts: Parts | None, peaks: Float[Array, "*batch part"]
 ) -> Float[Array, "*batch port"]:

@@ -1,8 +1,9 @@
-"""The one path from a flat design to its results, in stages that a sweep can reuse.
+"""The one path from a layered design to its results, in stages that a sweep can reuse.
 
-    stack_stage (layers, depths)  --+
-    lateral_stage (along x)       --+--> combine --> Outcome
-    lateral_stage (along y)       --+
+    stack_stage (layers, depths)       --+
+    package_stage (those, and sizes)   --+
+    lateral_stage (along x)            --+--> combine --> Outcome
+    lateral_stage (along y)            --+
 
 For pulses, and for steps with k(T), `transient_stage` and `combine_transient` follow. Each of these
 takes `rank` leading design axes. An input of length 1 along an axis is shared by all designs on it,
@@ -18,15 +19,20 @@ from typing import NamedTuple
 from jaxtyping import Float, Inexact
 
 from kernels.design import ConductivityLaws, Design, Intervals, Levels, Pulse, Stack
-from kernels.dynamics import response, step_response, transient
+from kernels.dynamics import packaged, poles, response, step_response, transient
 from kernels.dynamics.port_model import PortModel, each_matrix
 from kernels.dynamics.response import Grid
-from kernels.lateral.factors import LateralFactors, lateral_factors, pair_factor
+from kernels.lateral.cosines import Basis
+from kernels.lateral.factors import LateralFactors, cosine_means, lateral_factors, pair_factor
 from kernels.numerics import loops
 from kernels.numerics.backend import Array, Scalar, kernel, namespace
+from kernels.package.impedance import Added, Means, couple
+from kernels.package.matching import Laplace
+from kernels.package.tiers import Extents, basis_of, tiers_of
 from kernels.plan import Plan, Scales
 from kernels.stack import gaussian_sum, weights
 from kernels.steady import field, impedance, temperature
+from kernels.steady.packaged import SteadyPackage
 
 
 class StackWeights(NamedTuple):
@@ -60,12 +66,34 @@ def stack_stage(
 
 
 @kernel(static=3)
+def package_stage(
+    plan: Plan,
+    rank: int,
+    with_poles: bool,
+    scales: Scales,
+    grid: Grid | None,
+    geometry: tuple[Stack, Levels, Extents],
+    pulse: Pulse | None,
+) -> packaged.PackageWeights:
+    """Match the modes at every step. Without a grid, only for the steady state."""
+
+    def one(own: tuple[Stack, Levels, Extents], pulse: Pulse | None) -> packaged.PackageWeights:
+        return packaged.prepare(tiers_of(plan, scales, *own), grid, pulse, with_poles)
+
+    return loops.over_designs(one, rank, geometry, pulse, in_turn=True)
+
+
+def _basis(plan: Plan, axis: str) -> Basis | None:
+    return plan.package and basis_of(plan.package, "xy".index(axis))
+
+
+@kernel(static=3)
 def lateral_stage(
     plan: Plan, rank: int, axis: str, scales: Scales, intervals: Intervals
 ) -> LateralFactors:
     """Compute the factors along the axis "x" or "y"."""
     own = getattr(plan, axis)
-    one = partial(lateral_factors, plan, own, scales)
+    one = partial(lateral_factors, plan, own, scales, basis=_basis(plan, axis))
     return loops.over_designs(one, rank, intervals, in_turn=own.mesh > 0)
 
 
@@ -77,6 +105,7 @@ def combine(
     factors: tuple[StackWeights, LateralFactors, LateralFactors],
     laws: ConductivityLaws,
     power: Float[Array, "*#batch port"],
+    package: packaged.PackageWeights | None = None,
 ) -> Outcome:
     """Return Z_ij = sum_q w_q Fx_q Fy_q at every time and frequency, and the steady rises."""
 
@@ -86,13 +115,18 @@ def combine(
         y: LateralFactors,
         laws: ConductivityLaws,
         power: Float[Array, "*#batch port"],
+        package: packaged.PackageWeights | None,
     ) -> Outcome:
-        steady = temperature.steady_state(plan, scales, laws, z.steady, x, y, power)
-        return Outcome(
-            steady, z.dynamic and response.respond(plan, scales, z.dynamic, x.pairs, y.pairs, power)
-        )
+        at_rest = package.steady if package else None
+        steady = temperature.steady_state(plan, scales, laws, z.steady, x, y, power, at_rest)
+        if z.dynamic is None:
+            return Outcome(steady, None)
+        added = packaged.couple(plan, package, x, y) if package else None
+        dynamic = response.respond(plan, scales, z.dynamic, x.pairs, y.pairs, power, added)
+        return Outcome(steady, dynamic)
 
-    return loops.over_designs(one, rank, *factors, laws, power, broadcasts=True)
+    batched = not (plan.package and plan.package.probed)
+    return loops.over_designs(one, rank, *factors, laws, power, package, broadcasts=batched)
 
 
 @kernel(static=2)
@@ -118,12 +152,13 @@ def port_model(
     scales: Scales,
     stack: Stack,
     levels: Levels,
-    fx: impedance.Pairs,
-    fy: impedance.Pairs,
+    factors: tuple[LateralFactors, LateralFactors],
+    package: packaged.PackageWeights | None,
 ) -> PortModel:
     """Return one design's poles and resistance shares."""
-    found = transient.transient_weights(plan, scales, stack, levels, None).model
-    return each_matrix(found, lambda own: impedance.matrices(plan, own, fx, fy))
+    found, (x, y) = transient.transient_weights(plan, scales, stack, levels, None).model, factors
+    model = each_matrix(found, lambda own: impedance.matrices(plan, own, x.pairs, y.pairs))
+    return packaged.with_package(plan, model, package, factors, None) if package else model
 
 
 @kernel(static=1)
@@ -131,7 +166,7 @@ def temperature_fields(
     plan: Plan,
     scales: Scales,
     design: Design,
-    factors: tuple[LateralFactors, LateralFactors],
+    factors: tuple[LateralFactors, LateralFactors, SteadyPackage | None],
     grids: Sequence[field.Points],
     time: Scalar | None,
 ) -> list[Float[Array, "depth x y"]]:
@@ -141,37 +176,58 @@ def temperature_fields(
         s = 1j * step_response.angular_frequencies(plan, scales.time)
         depths = namespace(grids).concatenate([grid[0] for grid in grids])
         samples = weights.transfer_with_depths(plan, scales, design.stack, design.levels, s, depths)
-        step = step_response.at_times(plan, scales.time, time[None], samples[1])
-        passing = gaussian_sum.fit(plan, step[0])
+        reached = poles.after_step(step_response.time_constants(plan, scales.time), time[None])
+        step = step_response.read_out(plan, reached, samples[1])[0]
+        mix = step_response.read_out_matrix(plan, reached)[0]
+        passing = field.Passing(gaussian_sum.fit(plan, step), s, mix)
     return field.on_grids(plan, scales, design, factors, grids, passing)
+
+
+class StackAt(NamedTuple):
+    """The stack's share of Z at some real or complex s in the right half plane."""
+
+    weights: impedance.Weights
+    misfit: Float[Array, "*batch gaussian"]
+    added: Added | None  # by a package: the real parts at each s, and then any imaginary ones
+    unmatched: Added | None  # for the error estimate
 
 
 @kernel(static=1)
 def weights_at(
-    plan: Plan, scales: Scales, stack: Stack, levels: Levels, s: Inexact[Array, " s"]
-) -> tuple[Inexact[Array, "heated heated s gaussian"], Float[Array, " gaussian"]]:
-    """Return the weights at real or complex s in the right half plane, and the misfit."""
+    plan: Plan, scales: Scales, geometry: tuple[Stack, Levels, Extents | None], s: Laplace
+) -> StackAt:
+    """Return the weights at some s. A flat stack has no extents."""
+    stack, levels, extents = geometry
     samples = weights.transfer(plan, scales, stack, levels, s)
     samples = namespace(samples).moveaxis(samples, 0, 2)
-    found = gaussian_sum.fit(plan, samples)
-    return found, gaussian_sum.misfit(plan, samples, found)
+    found, added, unmatched = gaussian_sum.fit(plan, samples), None, None
+    if extents is not None:
+        added, unmatched = packaged.at_laplace(tiers_of(plan, scales, stack, levels, extents), s)
+    return StackAt(found, gaussian_sum.misfit(plan, samples, found), added, unmatched)
 
 
 @kernel(static=2)
 def pairs_along(
     plan: Plan, axis: str, scales: Scales, intervals: Intervals
-) -> Float[Array, "entry gaussian"]:
-    """Return the pair factors along the axis "x" or "y"."""
-    return pair_factor(plan, getattr(plan, axis), scales, intervals)
+) -> tuple[impedance.Pairs, Means | None]:
+    """Return the pair factors along the axis "x" or "y", and the means of a die's cosines."""
+    own, basis = getattr(plan, axis), _basis(plan, axis)
+    return pair_factor(plan, own, scales, intervals), basis and cosine_means(own, basis, intervals)
 
 
 @kernel(static=1)
 def impedances(
     plan: Plan,
-    fitted: tuple[impedance.Weights, Float[Array, "*#batch gaussian"]],
-    fx: impedance.Pairs,
-    fy: impedance.Pairs,
-) -> tuple[Inexact[Array, "*batch s port port"], Float[Array, "*batch"]]:
-    """Return Z(s) and its error in K/W, from what `weights_at` and `pairs_along` give."""
-    error = impedance.fit_error(fitted[1], impedance.own_footprints(plan, fx, fy))
-    return impedance.matrices(plan, fitted[0], fx, fy), error
+    stack: StackAt,
+    x: tuple[impedance.Pairs, Means],
+    y: tuple[impedance.Pairs, Means],
+) -> tuple[Inexact[Array, "*batch s port port"], Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """Return Z(s), and its errors in K/W from the Gaussians and from a package's modes."""
+    z = impedance.matrices(plan, stack.weights, x[0], y[0])
+    error = impedance.fit_error(stack.misfit, impedance.own_footprints(plan, x[0], y[0]))
+    if stack.added is None or stack.unmatched is None:
+        return z, error, 0 * error
+    added, count = couple(plan, stack.added, x[1], y[1]).matrices(), z.shape[-3]
+    if z.dtype.kind == "c":
+        added = added[..., :count, :, :] + 1j * added[..., count:, :, :]
+    return z + added, error, couple(plan, stack.unmatched, x[1], y[1]).largest()

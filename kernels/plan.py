@@ -1,8 +1,8 @@
-"""What a family of flat designs shares: array sizes, index maps and the places of the grids."""
+"""What a family of layered designs shares: array sizes, index maps and the places of the grids."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from kernels.numerics.backend import Scalar
@@ -54,6 +54,26 @@ class AxisPlan:
 
 
 @dataclass(frozen=True)
+class Tier:
+    """Consecutive layers of one size. Its *aperture* is where it touches the tier above."""
+
+    first: int  # its first layer
+    series: tuple[int, int]  # cosines of each parity that its sums along x and y take
+    mesh: tuple[int, int] = (0, 0)  # nodes of its own k(T) mesh; the die's are in the `AxisPlan`s
+
+
+@dataclass(frozen=True)
+class Package:
+    """How a stack with steps in its size is solved. The ports lie in the first tier, the die."""
+
+    tiers: tuple[Tier, ...]
+    modes: int  # cosines of each parity along each axis, that are matched at a step
+    parities: tuple[int, int]  # along x and y: 1 if all ports are centred, and else 2
+    rates: int = 0  # the first samples of the frequency axis, past which no heat reaches a step
+    probed: bool = False  # some probe may lie below the die
+
+
+@dataclass(frozen=True)
 class Plan:
     """Array shapes and index maps. Designs with equal plans share compiled code."""
 
@@ -71,3 +91,10 @@ class Plan:
     matrices: bool = True  # or only their product with the power
     float32: bool = False  # for the responses' last product
     surface: bool = False  # every port is a sheet on the top face
+    package: Package | None = None
+
+
+def without_laws(plan: Plan) -> Plan:
+    """Return the plan that takes every k at the ambient temperature, with the same samples."""
+    x, y = (replace(axis, mesh=0, mirrored=False) for axis in (plan.x, plan.y))
+    return replace(plan, x=x, y=y, nonlinear=False, faces=())

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import explorer
-from explorer.cli.common import AsJson, cache_folder
+from explorer.cli.common import AsJson
 from explorer.cli.display import print_facts, print_json, print_table
 from explorer.errors import InputError, shown, suggest
 from explorer.io.files import write_text
@@ -95,6 +95,8 @@ def materials(
 def info(as_json: AsJson = False) -> None:
     """Show the version, the JAX back end and its devices."""
     import jax
+
+    from explorer.solve.cache import cache_folder
 
     facts = {
         "version": __version__,

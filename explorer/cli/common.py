@@ -1,10 +1,8 @@
 """Options and start-up steps that the commands share."""
 
-import os
 import signal
 import sys
 import threading
-import warnings
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -23,7 +21,6 @@ if TYPE_CHECKING:
     Impedance = Study | Macromodel | explorer.CurveModel | explorer.Fit
 
 _BESIDE_MODEL = ("analysis.times", "analysis.frequencies", "optimize.")
-_CACHE_MB = 500  # room for the programs of some hundreds of sweeps
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (TOML).")]
 Settings = Annotated[
@@ -32,20 +29,6 @@ Settings = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object in SI units.")]
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")]
-
-
-def cache_folder() -> Path | None:
-    """Return where compiled kernels are kept. An empty ZTH_CACHE_DIR turns that off."""
-    if (chosen := os.environ.get("ZTH_CACHE_DIR")) is not None:
-        return Path(chosen) if chosen else None
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "zth-explorer"
-
-
-def _cache_limit() -> int:
-    given = os.environ.get("ZTH_CACHE_MB", "").strip() or str(_CACHE_MB)
-    if not given.isdecimal():
-        raise InputError(f"ZTH_CACHE_MB = {shown(given)} must be a whole number of megabytes.")
-    return int(given) * 10**6
 
 
 @cache
@@ -60,16 +43,7 @@ def prepare_process() -> None:
 
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
-    if (folder := cache_folder()) is None:
-        return
-    try:
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except OSError as error:
-        warn(f"Compiled kernels will not be kept in {folder}: {error.strerror}.")
-        return
-    # An entry that another process is still writing is simply compiled again.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    kept.keep_in(folder, _cache_limit(), _announce_compilation)
+    kept.keep_by_default(_announce_compilation, warn)
 
 
 def warn(message: str) -> None:

@@ -44,19 +44,29 @@ def _summarise(result: "explorer.Sweep", seconds: float, output: Path, as_json: 
         reason = result.read("reason", place(np.isnan(peak).argmax()))
         common.warn(f"{invalid:,} of {designs:,} designs have no result. The first: {reason}")
     if as_json:
-        counts = {"designs": designs, "reused": result.reused, "invalid": invalid}
+        counts = {
+            "designs": designs,
+            "reused": result.reused,
+            "solved": result.solved,
+            "invalid": invalid,
+        }
         print_json(counts | {"error": error, "seconds": seconds, "output": str(output)})
         return
     coolest = result.labels(place(np.nanargmin(peak)))
     print(result.study.name)
     facts = {"Designs": f"{designs:,} in {seconds:.1f} s"}
     facts |= {"Reused": f"{result.reused:,}"} if result.reused else {}
+    scale = "R_ii or rise" if result.interpolates else "R_ii"
+    if result.interpolates:
+        count = int(result.read("interpolated").sum())
+        what = "all results" if result.study.blocks else "k(T)"
+        facts["Interpolated"] = f"{what} of {count:,}, after {result.solved:,} direct solves"
     print_facts(
         facts
         | {
             result.variables[result.peak][2]: f"{np.nanmin(peak):.2f} K to {np.nanmax(peak):.2f} K",
             "Coolest": ", ".join(f"{path} = {value}" for path, value in coolest.items()),
-            "Estimated error": f"{error:.0e} of the largest R_ii, at worst",
+            "Estimated error": f"{error:.0e} of the largest {scale}, at worst",
             "Written to": f"{output}. Next: zth report {output} -o report.html",
         }
     )
@@ -78,6 +88,9 @@ def sweep(
     float32: Annotated[
         bool, typer.Option("--float32", help="For the curves' last product.")
     ] = False,
+    direct: Annotated[
+        bool, typer.Option("--direct", help="Solve every design, and interpolate none.")
+    ] = False,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Of a Dask cluster.")
     ] = None,
@@ -90,6 +103,7 @@ def sweep(
     study, start = common.open_study(path, settings), time.perf_counter()
     chosen = _chosen(study, designs, {"sobol": sobol, "latin-hypercube": latin_hypercube}, seed)
     options: dict[str, Any] = {"designs": chosen, "store": store, "float32": float32}
+    options["direct"] = direct
     estimate = explorer.estimate_sweep(study, **options)
     size = (
         f"{estimate.bytes / 1e9:,.1f} GB"
@@ -109,6 +123,12 @@ def sweep(
         common.warn(f"{output} has an unfinished run, which only --resume goes on with.")
     with progress_bar("Designs") as progress:
         result = explorer.run_sweep(
-            study, output, progress=progress, resume=resume, scheduler=scheduler, **options
+            study,
+            output,
+            progress=progress,
+            resume=resume,
+            scheduler=scheduler,
+            warn=common.warn,
+            **options,
         )
     _summarise(result, time.perf_counter() - start, output, as_json)

@@ -15,7 +15,7 @@ from explorer.errors import InputError
 from kernels.design import Design
 
 VOID = -1
-_COINCIDENT = 1e-6  # of the smallest dimension: closer planes are one
+COINCIDENT = 1e-6  # of the smallest dimension: closer planes are one
 _MOST_CELLS = 4_000_000  # the coarsest mesh of so many is already past the memory limit
 
 Boxes = Float[np.ndarray, "box 3 2"]  # m, from and to along each axis
@@ -67,7 +67,7 @@ def smallest(solids: Boxes) -> float:
 
 def slack(solids: Boxes) -> float:
     """Return the distance within which the planes of some boxes coincide."""
-    return _COINCIDENT * smallest(solids)
+    return COINCIDENT * smallest(solids)
 
 
 def cut(design: Design, held: Boxes) -> Cells:

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
+from explorer.errors import InputError
 from explorer.geometry.layout import Layout
 from explorer.geometry.solids import Names, why_impossible
+from explorer.geometry.topology import Arrangements
 from explorer.geometry.values import Values
 from explorer.study.model import Study
 from explorer.units import with_unit
@@ -97,15 +99,22 @@ def one_design(design: Design, index: Index) -> Design:
 
 
 def _misshapen(values: Values, layout: Layout) -> Fault:
-    """Check each distinct structure on its own."""
+    """Check one structure of each arrangement."""
     split = layout.in_parts()
-    design, names = split.design, names_of(values.study, split)
-    geometry = design.stack, design.structure, design.levels, design.x, design.y
-    shape = np.broadcast_shapes(*(a.shape[: values.rank] for a in trees.leaves(geometry)))
-    reasons = np.empty((*shape, 1), object)
-    for index in np.ndindex(shape):
-        reasons[index] = why_impossible(one_design(design, index), names)
-    return Fault(reasons.astype(bool), lambda index, _: str(pick(reasons, index)[0]))
+    design, names, stack = split.design, names_of(values.study, split), split.design.stack
+    assert design.structure is not None
+    cooling = design.structure.cooling
+    sinks = stack.r_bottom == 0, stack.r_bottom > 1e6, stack.h_top < 1e-6
+    flags = stack.contact > 0, cooling < 0, cooling < 1e-6, *(own[..., None] for own in sinks)
+    found = Arrangements(design, *flags)
+
+    def reason(index: Index, _: int = 0) -> str:
+        try:
+            return why_impossible(one_design(design, index), names)
+        except InputError as error:  # it has too many cells to check, or to solve
+            return str(error)
+
+    return Fault(np.array([bool(reason(own)) for own in found.examples])[found.kind, None], reason)
 
 
 def _overlaps(values: Values, layout: Layout) -> Fault:
@@ -182,9 +191,9 @@ def find_faults(values: Values, layout: Layout) -> list[Fault]:
 
 def any_fault(faults: list[Fault]) -> Bool[Array, "*#design"] | np.bool_:
     """Return whether each design breaks some rule."""
-    broken = faults[0].broken.any(-1)
-    for fault in faults[1:]:
-        broken = broken | fault.broken.any(-1)
+    broken: Bool[Array, "*#design"] | np.bool_ = np.False_
+    for fault in faults:
+        broken = fault.broken.any(-1) | broken
     return broken
 
 

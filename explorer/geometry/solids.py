@@ -70,9 +70,11 @@ def _unsupported(design: Design, cells: Cells, names: Names) -> Iterator[str]:
 
 def _loose(design: Design, cells: Cells, names: Names) -> Iterator[str]:
     """Find bodies without a path to the layers, and contacts without area."""
+    owner, layers = cells.owner, len(design.stack.thickness)
+    if len(cells.bodies) == layers:  # they are centred, so each stands on the next
+        return
     from scipy.ndimage import label
 
-    owner, layers = cells.owner, len(design.stack.thickness)
     solid = owner != VOID
     pieces = label(solid)[0]
     anchor = pieces[tuple(cells.bodies[layers - 1, :, 0])]

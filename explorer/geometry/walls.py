@@ -29,25 +29,34 @@ def _resistance(stack: Stack) -> Float[np.ndarray, "*batch layer"]:
     return np.where(bound > _NO_SINK, 1e-9, bound)
 
 
-def slowest_time(stack: Stack) -> float:
+def slowest_times(stack: Stack) -> Float[np.ndarray, "*batch"]:
     """Bound the slowest time constant by the sum of all the 1-D ones: sum C d R, in s."""
-    return float((stack.capacity * stack.thickness * _resistance(stack)).sum(-1).max())
+    return (stack.capacity * stack.thickness * _resistance(stack)).sum(-1)
 
 
-def decay_length(stack: Stack) -> float:
+def slowest_time(stack: Stack) -> float:
+    """Return the largest of `slowest_times`."""
+    return float(slowest_times(stack).max())
+
+
+def _decay_lengths(stack: Stack) -> Float[np.ndarray, "*batch"]:
     """Bound the lateral distance over which a steady rise falls by 1/e: sqrt(sum k d R), in m."""
-    return float(np.sqrt((stack.k_lateral * stack.thickness * _resistance(stack)).sum(-1).max()))
+    return np.sqrt((stack.k_lateral * stack.thickness * _resistance(stack)).sum(-1))
 
 
-def stand_in_walls(design: Design) -> Float[np.ndarray, 2]:
-    """Return extents along x and y at which walls change nothing."""
-    reach = [float((np.abs(s.center) + s.size / 2).max()) for s in (design.x, design.y)]
+def needed(design: Design) -> list[Float[np.ndarray, "*batch"]]:
+    """Return each design's least extents along x and y at which walls change nothing."""
+    reach = [(np.abs(s.center) + s.size / 2).max(-1) for s in (design.x, design.y)]
     if (structure := design.structure) is not None:
         sized = np.where(np.isfinite(structure.extent), structure.extent / 2, 0)
         for ends in (sized, structure.low, structure.high):
-            reach = [float(np.abs(ends[..., n]).max(initial=reach[n])) for n in (0, 1)]
-    margin = _WALLS * decay_length(design.stack)
-    return np.array([rounded(2 * (own + margin), up=True) for own in reach])
+            reach = [np.maximum(np.abs(ends[..., n]).max(-1, initial=0), reach[n]) for n in (0, 1)]
+    return [2 * (own + _WALLS * _decay_lengths(design.stack)) for own in reach]
+
+
+def stand_in_walls(design: Design) -> Float[np.ndarray, 2]:
+    """Return extents along x and y that suit all of some designs."""
+    return np.array([rounded(float(own.max()), up=True) for own in needed(design)])
 
 
 def within_walls(design: Design, walls: Float[np.ndarray, 2]) -> Design:

@@ -11,6 +11,7 @@ from explorer.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_HELD_OPEN = 5, 32, 33  # what Windows says when a file in use is replaced or written
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -62,6 +63,8 @@ def regular_target(path: PathLike) -> Path:
 
 def cannot_write(path: PathLike, error: OSError) -> str:
     """Explain a failed write."""
+    if getattr(error, "winerror", None) in _HELD_OPEN and os.path.exists(path):
+        return f"Cannot write {path}: another program holds it open, or it is read-only."
     return f"Cannot write {path}: {os.strerror(error.errno) if error.errno else error}."
 
 

@@ -30,7 +30,10 @@ def create(path: PathLike, kind: str) -> Iterator[h5py.File]:
     """Yield a new file that appears at `path` only once it is complete."""
     import h5py
 
-    with replacing(path) as scratch, h5py.File(scratch, "w", track_order=True) as file:
+    with (
+        replacing(path) as scratch,
+        h5py.File(scratch, "w", track_order=True, locking=False) as file,
+    ):
         yield file
         stamp(file, kind)
 
@@ -45,14 +48,29 @@ def _leads_outside(file: h5py.File, name: str, link: object) -> bool | None:
     return (isinstance(item, h5py.Dataset) and bool(item.external or item.is_virtual)) or None
 
 
-@contextmanager
-def _guarded(path: PathLike) -> Iterator[h5py.File]:
+def _opened(path: PathLike) -> h5py.File:
+    """Open a file to read it, even on a drive that has no locks."""
     import h5py
 
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        held = isinstance(error, BlockingIOError | PermissionError)
+        if held or "already open for write" in str(error):
+            raise InputError(
+                f"Another program holds {path} open for writing. Close it there, and try again."
+            ) from None
+        if "lock" not in str(error).lower().replace("block", ""):
+            raise
+    return h5py.File(path, "r", locking=False)
+
+
+@contextmanager
+def _guarded(path: PathLike) -> Iterator[h5py.File]:
     if not read_bytes(path, len(_SIGNATURE)).startswith(_SIGNATURE):
         raise InputError(f"{path} is not an HDF5 file.")
     try:
-        with h5py.File(path, "r") as file:
+        with _opened(path) as file:
             if file.visititems_links(partial(_leads_outside, file)):
                 raise InputError(f"{path} refers to other files, which no file of zth's does.")
             yield file

@@ -16,11 +16,11 @@ from explorer.errors import SolveError
 from explorer.geometry import checks
 from explorer.geometry.drawing import draw
 from explorer.geometry.varied import resolve
-from explorer.solve.api import between, nudged, solve_checked
+from explorer.solve.api import between, nudged, solve_checked, solve_refined
 from explorer.solve.family import Family, families
 from explorer.solve.programs import quick_jit
 from explorer.solve.protocol import Request
-from explorer.solve.status import operating_state, settled
+from explorer.solve.status import error_of, operating_state, settled
 from explorer.study.axes import check_together
 from explorer.study.fields import Number
 from explorer.study.goal import read_tolerances
@@ -112,12 +112,17 @@ def _monte_carlo(
         values = study.value(path) + sigma * noise
         drawn[parameter.path] = values.clip(parameter.field.low, parameter.field.high)
     choices = {path: between(values.min(), values.max()) for path, values in drawn.items()}
-    family = next(families(study, choices, Request("power.pulse.period" in study.values)))
+    request = Request("power.pulse.period" in study.values)
+    family = next(families(study, choices, request))
     peaks = []
     for n in range(count):
-        layout, found = family.lay_out({path: values[n] for path, values in drawn.items()})
-        state = operating_state(family.solver.evaluate(layout.design))
-        peaks.append(state.peak.max() if settled(state) and not checks.any_fault(found) else np.nan)
+        layout, found = family.lay_out(varied := {path: own[n] for path, own in drawn.items()})
+        outcome, possible = family.solver.evaluate(layout.design), not checks.any_fault(found)
+        served = family.solver.covers(layout.design) and error_of(outcome) <= study.tolerance
+        if possible and not served:
+            outcome = solve_refined(study, varied, request)[2]
+        state = operating_state(outcome)
+        peaks.append(state.peak.max() if possible and settled(state) else np.nan)
         if progress:
             progress(n + 1, count)
     return np.array(peaks)

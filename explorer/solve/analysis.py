@@ -14,6 +14,7 @@ from kernels.dynamics.response import Grid
 
 _POINTS = 64  # of a default grid: about nine to a decade
 _BANDWIDTH = 1e10  # Hz; past this, heat has not left a source of the size of a gate
+_AIM = 0.4, 5e-3  # a loose tolerance is still bettered: to this share of it, or to this error
 _SETTLED = 5  # slowest time constants, after which a step is within 1% of its end
 
 
@@ -27,6 +28,11 @@ def times_and_frequencies(study: Study, slowest: float, bandwidth: float = 1e9) 
         np.array(study.values.get("analysis.times", times)),
         np.array(study.values.get("analysis.frequencies", frequencies)),
     )
+
+
+def aim_for(tolerance: float) -> float:
+    """Return the error at which a structure is no longer refined, where a finer solver fits."""
+    return min(tolerance, max(_AIM[0] * tolerance, _AIM[1]))
 
 
 def requested(grid: Grid, request: Request) -> Grid | None:

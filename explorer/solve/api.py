@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from explorer.geometry.layout import Layout
 from explorer.geometry.values import Values
 from explorer.geometry.varied import Varied, known_value, resolve
 from explorer.solve import reliability
-from explorer.solve.family import Family, families
+from explorer.solve.family import Choices, Family, families
 from explorer.solve.protocol import Request, Solver
 from explorer.solve.solution import Solution
 from explorer.solve.status import error_of, operating_state, settled, why_unsettled
@@ -25,6 +25,7 @@ from kernels.numerics.backend import Flag, is_traced, namespace, nan_unless
 from kernels.pipeline import Outcome
 
 _REACH = 10.0  # by default, a value under jit or vmap may be this factor from the study's
+_NONE: Choices = {}
 
 Ranges = Mapping[str, tuple[float, float]]
 
@@ -51,23 +52,27 @@ def _default_range(study: Study, path: str) -> tuple[float, float]:
     return max(low, field.low), min(high, field.high)
 
 
-def solve_checked(
-    study: Study,
-    varied: Varied,
-    dynamic: bool,
-    choices: Mapping[str, Sequence[object]] = {},
-    matrices: bool = True,
+def solve_refined(
+    study: Study, varied: Varied, request: Request, choices: Choices = _NONE, steps: bool = True
 ) -> tuple[Family, Layout, Outcome]:
     """Solve with plain numbers, refining until the tolerance holds. Raises if it cannot."""
     exact = {path: [value.item()] for path, value in varied.items()}
-    request = Request(dynamic, matrices=matrices)
     if choices:
         next(families(study, exact, request))  # refuses an impossible design
     for family in families(study, {**exact, **choices}, request):
         layout, _ = family.lay_out(varied)
-        outcome = family.solver.evaluate(layout.design)
-        if error_of(outcome) <= study.tolerance:
+        solver = family.solver if steps else family.solver.without_steps()
+        if error_of(outcome := solver.evaluate(layout.design)) <= study.tolerance:
             break
+    return family, layout, outcome
+
+
+def solve_checked(
+    study: Study, varied: Varied, dynamic: bool, choices: Choices = _NONE, matrices: bool = True
+) -> tuple[Family, Layout, Outcome]:
+    """Do as `solve_refined`, and raise too if the design has no steady state."""
+    request = Request(dynamic, matrices=matrices)
+    family, layout, outcome = solve_refined(study, varied, request, choices)
     if not settled(state := operating_state(outcome)):
         raise SolveError(why_unsettled(study, layout.design.laws.limit, state.overrun))
     return family, layout, outcome

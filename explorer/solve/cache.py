@@ -10,7 +10,9 @@ import atexit
 import contextlib
 import hashlib
 import importlib
+import os
 import pkgutil
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -20,7 +22,7 @@ from typing import TypeVar
 import numpy as np
 
 import kernels
-from explorer.errors import InputError
+from explorer.errors import InputError, shown
 from explorer.io.files import replacing
 from kernels.numerics import backend
 from kernels.numerics.backend import Kernel
@@ -28,6 +30,7 @@ from kernels.numerics.backend import Kernel
 T = TypeVar("T")
 
 _OURS = "*.traced", "*-cache"  # the second is JAX's name for a compiled program
+_CACHE_MB = 500  # room for the programs of some hundreds of sweeps
 _DIGEST = 32  # bytes of the checksum that opens a traced program
 
 _folder: Path | None = None
@@ -53,7 +56,7 @@ def _trim_now_and_at_exit(folder: Path, limit: int) -> None:
     atexit.register(trim, folder, limit)
 
 
-def keep_in(folder: Path, limit: int, announce: Callable[[], None]) -> None:
+def keep_in(folder: Path, limit: int, announce: Callable[[], object]) -> None:
     """Keep programs in a folder, if any are made. `announce` is told when one is missing."""
     global _folder, _announce
     _folder, _announce = folder, announce
@@ -64,6 +67,36 @@ def keep_in(folder: Path, limit: int, announce: Callable[[], None]) -> None:
         _trim_now_and_at_exit(folder, limit)
 
     backend.when_jax_loads(configure)
+
+
+def cache_folder() -> Path | None:
+    """Return where compiled kernels are kept. An empty ZTH_CACHE_DIR turns that off."""
+    if (chosen := os.environ.get("ZTH_CACHE_DIR")) is not None:
+        return Path(chosen) if chosen else None
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "zth-explorer"
+
+
+def _cache_limit() -> int:
+    given = os.environ.get("ZTH_CACHE_MB", "").strip() or str(_CACHE_MB)
+    if not given.isdecimal():
+        raise InputError(f"ZTH_CACHE_MB = {shown(given)} must be a whole number of megabytes.")
+    return int(given) * 10**6
+
+
+def keep_by_default(
+    announce: Callable[[], object] | None = None, warn: Callable[[str], object] = warnings.warn
+) -> None:
+    """Keep programs where the environment says. Without `announce`, only if no folder is set."""
+    if (_folder and not announce) or (folder := cache_folder()) is None:
+        return
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except OSError as error:
+        warn(f"Compiled kernels will not be kept in {folder}: {error.strerror}.")
+        return
+    # An entry that another process is still writing is simply compiled again.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    keep_in(folder, _cache_limit(), announce or object)
 
 
 @cache

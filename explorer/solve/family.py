@@ -68,7 +68,7 @@ class Family(Scope):
         return nan_unless(solution, jnp.asarray(sound & (solution.error <= self.study.tolerance)))
 
 
-def _spread(choices: Choices) -> dict[str, Shaped[np.ndarray, " sample"]]:
+def spread(choices: Choices) -> dict[str, Shaped[np.ndarray, " sample"]]:
     """Combine each path's values into designs along one axis: all, or a seeded sample."""
     sizes = [len(options) for options in choices.values()]
     if math.prod(sizes) <= _SAMPLES:
@@ -80,12 +80,13 @@ def _spread(choices: Choices) -> dict[str, Shaped[np.ndarray, " sample"]]:
 
 
 def _solvers(scope: Scope, request: Request) -> Iterator[Solver]:
-    """Choose the method, which follows from the study."""
+    """Choose the method: the kernel without blocks, and the mesh for what that cannot solve."""
+    if not scope.study.blocks:
+        yield from layered.solvers(scope, request)
     if scope.study.has_structure:
         from explorer.solve.mesh import solver as mesh
 
-        return mesh.solvers(scope, request)
-    return layered.solvers(scope, request)
+        yield from mesh.solvers(scope, request)
 
 
 def families(study: Study, choices: Choices, request: Request = _EVERYTHING) -> Iterator[Family]:
@@ -93,7 +94,7 @@ def families(study: Study, choices: Choices, request: Request = _EVERYTHING) -> 
 
     Take the first whose results meet the tolerance. Raises SolveError when none is left.
     """
-    values = Values(study, _spread(choices), rank=1)
+    values = Values(study, spread(choices), rank=1)
     with np.errstate(all="ignore"):
         sample = build_layout(values)
     found = checks.find_faults(values, sample)

@@ -23,7 +23,7 @@ _loading = threading.Lock()
 
 
 @cache
-def _has_accelerator() -> bool:
+def has_accelerator() -> bool:
     """Tell whether JAX computes on a GPU. Without a plug-in for one, it is not even imported."""
     if importlib.util.find_spec("jax_plugins") is None:
         return False
@@ -34,7 +34,7 @@ def _has_accelerator() -> bool:
 
 def for_heavy_work(arrays: T) -> T:
     """Put arrays on a GPU if there is one. On a CPU, compiling for each mesh would gain nothing."""
-    return to_jax(arrays) if _has_accelerator() else arrays
+    return to_jax(arrays) if has_accelerator() else arrays
 
 
 def quick_jit(function: Callable[..., T]) -> Callable[..., T]:

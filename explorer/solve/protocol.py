@@ -42,6 +42,11 @@ class Request:
     margin: float = 1.0  # start this much finer than the tolerance should need
     fitted_to: float = 1.0  # a tolerance for impedances that a network will be fitted to
     rough: bool = False  # the results only steer a search, whose end is checked
+    checked: bool = (
+        False  # a design that the solver fails is solved alone, so it need suit only most
+    )
+    linear: bool = False  # k stays at its ambient value; only for a solver that is not `alone`
+    grid: Grid | None = None  # in place of the study's own times and frequencies
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +62,16 @@ class Scope:
     def pulsed(self) -> bool:
         """Whether the power comes in pulses."""
         return self.sample.design.pulse is not None
+
+    @property
+    def varies_with_temperature(self) -> bool:
+        """Whether some design has a k(T)."""
+        laws = self.sample.design.laws
+        return bool(laws.exponent.any() or laws.tabulated.any())
+
+    def lay_out_sample(self, index: int) -> Design:
+        """Return one design of the sample, for the solver."""
+        return checks.one_design(within_walls(self.sample.design, self.walls), (index,))
 
     def lay_out(
         self, varied: Varied, rank: int = 0, xp: ModuleType = np
@@ -74,8 +89,8 @@ class Cost(NamedTuple):
     memory: PerStage  # working bytes
     seconds: PerStage  # compiled
     plain_seconds: PerStage  # on NumPy
-    most: int  # designs in one block
-    alone: bool = False  # it keeps all cores busy, so blocks gain nothing by running together
+    most: int  # designs in one block that suit a CPU's cache
+    alone: bool = False  # it shares nothing between designs, and one keeps all cores busy
 
 
 class Solver(Protocol):
@@ -122,10 +137,10 @@ class Solver(Protocol):
         """Estimate what its designs take."""
 
     def for_blocks(self, rank: int, compiled: bool) -> Solver:
-        """Return a solver of its own for a sweep's thread, on JAX if it is to be `compiled`."""
+        """Return a solver for `rank` leading axes, on JAX if `compiled`. Not for one `alone`."""
 
-    def evaluate_block(self, designs: Design) -> tuple[Outcome, str]:
-        """Return a block's results, or NaN and the reason if its designs have none."""
+    def covers(self, designs: Design) -> Bool[Array, "*#design"]:
+        """Tell which designs it serves as well as a solver for each alone would."""
 
     def remembering(self, room: int) -> Solver:
         """Return a solver that keeps about `room` bytes of work that designs may share."""

@@ -2,14 +2,17 @@
 
 The file is laid out whole before any result exists, so blocks are written as plain bytes and its
 structure never changes. Its HDF5 signature is withheld until the end, so nothing can open it
-early. A journal beside it lists the finished blocks with their checksums, and holds the lock.
+early. A journal beside it holds the lock, the solves behind any interpolation, and the finished
+blocks with their checksums.
 """
 
+import base64
 import contextlib
 import json
 import math
 import os
 import sys
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -17,6 +20,7 @@ from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
+from jaxtyping import Float
 
 from explorer.errors import InputError
 from explorer.io.files import PathLike, cannot_write, regular_target
@@ -29,7 +33,7 @@ _REASON = 16  # bytes of a reference to a string
 
 
 def _lock(file: BinaryIO) -> bool:
-    """Take a lock that ends with the process, however that ends."""
+    """Take a lock that ends with the process, however that ends. Raises if the drive has none."""
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -95,7 +99,7 @@ class Checkpoint:
         """Begin a file, whose datasets `lay_out` makes with their space set aside."""
         self.discard()
         lay_out(self.partial)
-        with h5py.File(self.partial, "r") as file:
+        with h5py.File(self.partial, "r", locking=False) as file:
             places = {
                 n: (d.id.get_offset(), d.shape, d.dtype.str) for n, d in file.items() if d.dims[0]
             }
@@ -116,6 +120,8 @@ class Checkpoint:
         """Store a block, and then record that it is there."""
         arrays = {name: own for name, own in records.values.items() if own.size}
         arrays, checksum = arrays | {"valid": records.valid}, 0
+        if "interpolated" in self.header["places"]:
+            arrays["interpolated"] = records.interpolated
         with open(self.partial, "r+b", buffering=0) as data:
             for name, offsets, _, kind in self._pieces(where, list(arrays)):
                 rows = np.ascontiguousarray(arrays[name], kind).reshape(len(offsets), -1)
@@ -126,6 +132,16 @@ class Checkpoint:
         reasons = None if records.reasons is None else records.reasons.tolist()
         ends = [[part.start, part.stop] for part in where]
         self._note({"where": ends, "names": list(arrays), "checksum": checksum, "reasons": reasons})
+
+    def keep_node(self, node: object, vector: Float[np.ndarray, " entry"] | None) -> None:
+        """Record a solve that an interpolant needs."""
+        data = None if vector is None else base64.b64encode(vector.tobytes()).decode()
+        self._note({"node": repr(node), "vector": data})
+
+    def nodes(self) -> dict[str, Float[np.ndarray, " entry"] | None]:
+        """Return those solves, by the `repr` of each node."""
+        found = {own["node"]: own["vector"] for own in self._entries() if "node" in own}
+        return {key: own and np.frombuffer(base64.b64decode(own)) for key, own in found.items()}
 
     def _blocks(self) -> Iterator[tuple[Block, dict[str, Any]]]:
         entries = (entry for entry in self._entries() if "where" in entry)
@@ -164,7 +180,7 @@ class Checkpoint:
             data.seek(offset)
             for start in range(0, count := math.prod(shape), 2**16):
                 data.write(bytes(_REASON * min(2**16, count - start)))
-        with h5py.File(self.partial, "r+") as file:
+        with h5py.File(self.partial, "r+", locking=False) as file:
             for where, entry in self._blocks():
                 if entry["reasons"] is not None:
                     file["reason"][where] = np.array(entry["reasons"], object)
@@ -173,14 +189,22 @@ class Checkpoint:
 
 
 @contextlib.contextmanager
-def claim(path: PathLike) -> Iterator[Checkpoint]:
+def claim(path: PathLike, warn: Callable[[str], object] = warnings.warn) -> Iterator[Checkpoint]:
     """Lock an output. Its unfinished files are kept only if they hold a sweep that can go on."""
     target = regular_target(path)
     name = target.with_name(f"{target.name}.journal")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with open(name, "a+b", buffering=0) as journal:
-            if not _lock(journal):
+            try:
+                locked = _lock(journal)
+            except OSError as error:
+                locked = True
+                warn(
+                    f"The drive of {path} has no file locks ({error.strerror}), so nothing keeps a "
+                    "second sweep from writing to the same name. Start only one."
+                )
+            if not locked:
                 raise InputError(f"Another sweep is writing {path}. Wait, or choose another name.")
             checkpoint = Checkpoint(target, journal)
             try:

@@ -10,16 +10,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Float, Int, Shaped
 
 from explorer import units
 from explorer.errors import InputError, shown
+from explorer.geometry.varied import Varied
+from explorer.interpolation.region import Region
 from explorer.io.files import PathLike
 from explorer.io.tables import read_table
 from explorer.study import limits
 from explorer.study.axes import check_name, check_together, sweepable
 from explorer.study.fields import Number, Text
 from explorer.study.model import Axis, Study
+from kernels.numerics.backend import Array
 
 METHODS = ("sobol", "latin-hypercube")
 _COUNT = Number(units.NUMBER, 1, limits.DESIGNS, whole=True)
@@ -55,12 +58,52 @@ class Designs:
             found[axis.parameter.path] = own.tolist()
         return found
 
-    def blocks(self, size: tuple[int, ...]) -> Iterator[Block]:
-        """Cut the designs into blocks of at most a size."""
-        pairs = zip(self.shape, size, strict=True)
-        return itertools.product(
-            *([slice(n, min(n + step, end)) for n in range(0, end, step)] for end, step in pairs)
-        )
+    def continuous(self) -> dict[str, Float[np.ndarray, " _value"]]:
+        """Return the values of each path that varies, and may be interpolated over."""
+        numbers = (a for a in self.axes if isinstance(a.parameter.field, Number))
+        found = {
+            a.parameter.path: np.asarray(a.values) for a in numbers if not a.parameter.field.whole
+        }  # type: ignore[union-attr]
+        return {path: own for path, own in found.items() if np.isfinite(own).all() and np.ptp(own)}
+
+    def _others(self) -> dict[str, Shaped[np.ndarray, " _value"]]:
+        continuous = self.continuous()
+        found = {axis.parameter.path: np.asarray(axis.values) for axis in self.axes}
+        return {path: own for path, own in found.items() if path not in continuous}
+
+    def _kinds(self) -> Int[np.ndarray, " design"]:
+        """Number scattered designs by their values on the other paths."""
+        kind = np.zeros(self.count, int)
+        for own in self._others().values():
+            index = np.unique(own, return_inverse=True)[1]
+            kind = np.unique(kind * (index.max() + 1) + index, return_inverse=True)[1]
+        return kind
+
+    def group_count(self) -> int:
+        """Count the `groups`."""
+        if self.scattered:
+            return int(self._kinds().max()) + 1
+        return math.prod(len(np.unique(own)) for own in self._others().values())
+
+    def groups(self) -> Iterator[tuple[dict[str, object], Region]]:
+        """Yield the designs that differ only in `continuous` values, with their other values."""
+        continuous, others = self.continuous().values(), self._others()
+        if not self.scattered:
+            region = Region(tuple(map(np.unique, continuous)))
+            for fixed in itertools.product(*(np.unique(own).tolist() for own in others.values())):
+                yield dict(zip(others, fixed, strict=True)), region
+            return
+        order = np.argsort(kind := self._kinds(), kind="stable")
+        for members in np.split(order, np.flatnonzero(np.diff(kind[order])) + 1):
+            values = {path: own[members[0]].item() for path, own in others.items()}
+            yield values, Region(tuple(own[members] for own in continuous), True)
+
+    def blocks(self, size: tuple[int, ...], order: Sequence[int] = ()) -> Iterator[Block]:
+        """Cut the designs into blocks of at most a size. The first of `order` changes slowest."""
+        pairs, order = zip(self.shape, size, strict=True), order or range(len(size))
+        cuts = [[slice(n, min(n + step, end)) for n in range(0, end, step)] for end, step in pairs]
+        back = np.argsort(order).tolist()
+        return (tuple(own[n] for n in back) for own in itertools.product(*(cuts[n] for n in order)))
 
     def values(
         self, where: Block, size: tuple[int, ...]
@@ -76,6 +119,25 @@ class Designs:
             own = own[np.minimum(np.arange(size[along]), len(own) - 1)]
             found[axis.parameter.path] = own.reshape(np.where(np.arange(len(size)) == along, -1, 1))
         return found
+
+
+def part_of(values: Varied, where: Block) -> Varied:
+    """Return a part of a block's values. Where that reaches past them, the last is repeated."""
+
+    def cut(own: Shaped[Array, "*#design"]) -> Shaped[Array, "*#design"]:
+        picks = (
+            np.arange(part.start, part.stop).clip(max=size - 1) if size > 1 else [0]
+            for part, size in zip(where, own.shape, strict=True)
+        )
+        return own[np.ix_(*picks)]
+
+    return {path: cut(own) for path, own in values.items()}
+
+
+def flat_values(values: Varied, shape: tuple[int, ...]) -> dict[str, Shaped[np.ndarray, " design"]]:
+    """List the values of a block's first `shape` designs."""
+    where = tuple(map(slice, shape))
+    return {path: np.broadcast_to(own[where], shape).ravel() for path, own in values.items()}
 
 
 def _checked(study: Study, path: str, given: Any) -> Axis:

@@ -1,4 +1,4 @@
-"""A sweep as work that can be sent anywhere, and done one block at a time."""
+"""A sweep as work that can be sent anywhere."""
 
 from __future__ import annotations
 
@@ -6,25 +6,19 @@ import hashlib
 import threading
 from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
-from itertools import islice
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 import explorer
 import kernels
 from explorer.errors import InputError
-from explorer.geometry.checks import Fault
-from explorer.geometry.varied import Varied
 from explorer.solve.family import Family, families
 from explorer.solve.protocol import Request, Solver
 from explorer.study.model import Study
 from explorer.study.reader import parse_study
-from explorer.sweep import chunks
-from explorer.sweep.designs import Designs
-from explorer.sweep.records import Chunk, Records, to_records
+from explorer.sweep.frame import Frame, frame_of, kernel_family
 
+_FOLDERS = "geometry", "interpolation", "solve", "study", "sweep"
 _local = threading.local()
 
 
@@ -32,12 +26,36 @@ _local = threading.local()
 def code_fingerprint() -> str:
     """Identify the code that decides a sweep's numbers."""
     package = Path(explorer.__file__).parent
-    folders = (
-        Path(kernels.__file__).parent,
-        *(package / n for n in ("geometry", "solve", "study", "sweep")),
-    )
+    folders = Path(kernels.__file__).parent, *(package / name for name in _FOLDERS)
     sources = (path.read_text("utf-8") for own in folders for path in sorted(own.rglob("*.py")))
     return hashlib.sha256("".join(sources).encode()).hexdigest()
+
+
+class Ladder:
+    """Ever finer plans on the kernel for one request, each made when it is first needed."""
+
+    def __init__(self, job: Job, request: Request) -> None:
+        self._waiting = families(job.study, dict(job.choices), request)
+        self._families: list[Family | None] = []
+        self._solvers: dict[tuple[int, ...], Solver] = {}
+        self._lock = threading.Lock()
+
+    def family(self, level: int = 0) -> Family | None:
+        """Return a plan, or None past the finest."""
+        with self._lock:
+            while len(self._families) <= level:
+                ended = None in self._families
+                self._families.append(None if ended else kernel_family(self._waiting))
+            return self._families[level]
+
+    def solver(self, level: int, rank: int, compiled: bool, room: int) -> Solver:
+        """Return a plan's solver. Threads share one, unless each has its own JAX device."""
+        key, family = (level, rank, threading.get_ident() * compiled), self.family(level)
+        assert family is not None
+        if key not in self._solvers:
+            new = family.solver.for_blocks(rank, compiled).remembering(room // 4)
+            self._solvers.setdefault(key, new)
+        return self._solvers[key]
 
 
 @dataclass(frozen=True)
@@ -45,61 +63,70 @@ class Job:
     """Everything that decides a block's results, other than its own values."""
 
     text: str  # of the study
-    choices: tuple[tuple[str, tuple[object, ...]], ...]  # what the plan must cover
+    choices: tuple[tuple[str, tuple[object, ...]], ...]  # what the plans must cover
     store: str
     float32: bool
     code: str
-    level: int = 0  # how many plans have proved too coarse
-    compiled: bool = False  # on JAX, and not on NumPy
+    interpolated: bool = False  # where that pays, and is verified
+    compiled: bool = False  # its direct solves run on JAX, and not on NumPy
+    compiled_linear: bool = False  # the same, for the linear results under an interpolated k(T)
+    direct_block: tuple[int, ...] = ()  # the largest that is solved directly, within a larger one
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Job, tuple(getattr(self, own.name) for own in fields(self))
+
+    def but(self, **changes: Any) -> Job:
+        """Change how it is run, and keep what has been planned."""
+        changed = replace(self, **changes)
+        vars(changed).update({k: v for k, v in vars(self).items() if k not in vars(changed)})
+        return changed
+
+    def prepared(self) -> Job:
+        """Return this thread's copy. A cluster sends a fresh one with each task."""
+        if self.code != code_fingerprint():
+            raise InputError(
+                "A worker has another version of zth-explorer. Install this one there."
+            )
+        if getattr(_local, "job", None) != self:
+            _local.job = self
+        return _local.job
 
     @cached_property
     def study(self) -> Study:
         """The device."""
         return parse_study(self.text)
 
-    @cached_property
-    def family(self) -> Family:
-        """The prepared study. Frequencies are solved only if it lists them."""
-        if self.code != code_fingerprint():
-            raise InputError(
-                "A worker has another version of zth-explorer. Install this one there."
-            )
+    @property
+    def pulsed(self) -> bool:
+        """Whether the power comes in pulses."""
+        return "power.pulse.period" in self.study.values
+
+    @property
+    def request(self) -> Request:
+        """What each design is solved for. Frequencies are solved only if the study lists them."""
         listed = "analysis.frequencies" in self.study.values
-        request = Request(frequencies=listed, curves=self.store == "curves", float32=self.float32)
-        return next(islice(families(self.study, dict(self.choices), request), self.level, None))
+        return Request(frequencies=listed, curves=self.store == "curves", checked=True)
 
     @cached_property
-    def _solvers(self) -> dict[tuple[int, int], Solver]:
+    def frame(self) -> Frame:
+        """The ports and the grid that all designs share."""
+        return frame_of(self.study, dict(self.choices), self.request)
+
+    @cached_property
+    def _ladders(self) -> dict[tuple[bool, bool], Ladder]:
         return {}
 
-    def solver(self, rank: int, room: int) -> Solver:
-        """Return the solver for blocks. Threads share one, unless each has its own JAX device."""
-        key = rank, threading.get_ident() * self.compiled
-        if key not in self._solvers:
-            new = self.family.solver.for_blocks(rank, self.compiled).remembering(room // 4)
-            self._solvers.setdefault(key, new)
-        return self._solvers[key]
+    def ladder(self, linear: bool = False, rises_only: bool = False) -> Ladder:
+        """Return the plans with k(T) or `linear` ones, for all that is stored or `rises_only`."""
+        if (key := (linear, rises_only)) not in self._ladders:
+            request = replace(self.request, linear=linear, float32=self.float32)
+            request = replace(request, grid=self.frame.grid)
+            if rises_only:
+                request = Request(self.pulsed, curves=False, checked=True, linear=linear)
+            self._ladders.setdefault(key, Ladder(self, request))
+        return self._ladders[key]
 
-
-def make_job(study: Study, designs: Designs, store: str, float32: bool) -> Job:
-    """Describe a sweep on its first plan, and choose its back end."""
-    choices = tuple((path, tuple(own)) for path, own in designs.choices().items())
-    job = Job(study.text, choices, store, float32, code_fingerprint())
-    chosen = replace(job, compiled=chunks.worth_compiling(job.family, designs))
-    vars(chosen).update(study=job.study, family=job.family)  # which do not depend on the back end
-    return chosen
-
-
-def solve_block(job: Job, varied: Varied, shape: tuple[int, ...], room: int) -> Records:
-    """Solve a block whose first `shape` designs count. The thread keeps `room` bytes of factors."""
-    if getattr(_local, "job", None) != job:
-        _local.job = job  # a cluster sends a fresh copy with each block, and this one is prepared
-    family, rank = _local.job.family, len(shape)
-    layout, faults = family.lay_out(varied, rank)
-    outcome, reason = _local.job.solver(rank, room).evaluate_block(layout.design)
-    if reason:
-        faults = [*faults, Fault(np.ones((1,) * (rank + 1), bool), lambda *_: reason)]
-    return to_records(family.study, Chunk(shape, varied, layout, faults, outcome), job.store)
+    @property
+    def family(self) -> Family | None:
+        """The first plan for direct solves. None: each design is solved alone."""
+        return self.ladder().family() if self.frame.shared else None

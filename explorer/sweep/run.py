@@ -3,7 +3,8 @@
 import hashlib
 import math
 import shutil
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,19 +12,22 @@ from typing import Any
 
 import numpy as np
 
-from explorer.errors import InputError, SolveError
+from explorer.errors import InputError
+from explorer.interpolation.atlas import Vector
 from explorer.io.files import PathLike
 from explorer.study.fields import Text
 from explorer.study.model import Study
-from explorer.sweep import chunks
+from explorer.sweep import choice, surrogate
+from explorer.sweep.blocks import solve_block
 from explorer.sweep.checkpoint import Checkpoint, claim
-from explorer.sweep.designs import Designs, designs_of
-from explorer.sweep.job import Job, make_job, solve_block
+from explorer.sweep.designs import Block, Designs, designs_of
+from explorer.sweep.job import Job
 from explorer.sweep.records import STORES
 from explorer.sweep.store import Sweep, file_bytes, lay_out_file, open_sweep
 from explorer.sweep.workers import Workers, on_cluster, on_devices, on_threads
 
 Progress = Callable[[int, int], None]
+Warn = Callable[[str], object]
 
 _DISK_PACE = 1e-9  # s per byte
 
@@ -38,24 +42,16 @@ class Estimate:
 
 
 def _prepare(
-    study: Study, listed: Mapping[str, Any] | None, kept: str, float32: bool
+    study: Study, listed: Mapping[str, Any] | None, kept: str, float32: bool, direct: bool
 ) -> tuple[Designs, Job]:
     designs = designs_of(study, listed)
     Text(STORES).read(kept, "--store")
-    if float32 and kept != "curves":
-        raise InputError("--float32 applies only to the curves of a flat stack. Leave it out.")
-    return designs, make_job(study, designs, kept, float32)
+    return designs, choice.make_job(study, designs, kept, float32, direct)
 
 
-def _estimate(designs: Designs, job: Job) -> Estimate:
-    size = file_bytes(job, designs)
-    seconds = chunks.seconds(job.family, designs, job.compiled)
-    return Estimate(designs.count, size, seconds + _DISK_PACE * size)
-
-
-def _identity(designs: Designs, job: Job) -> str:
+def _identity(designs: Designs, *options: object) -> str:
     """Digest what was asked for, which a resumed run must repeat."""
-    digest = hashlib.sha256(repr((job.text, job.store, job.float32)).encode())
+    digest = hashlib.sha256(repr(options).encode())
     for axis in designs.axes if designs.scattered else ():
         digest.update(axis.name.encode())
         digest.update(np.ascontiguousarray(axis.values).view(np.uint8).data)
@@ -70,42 +66,75 @@ def _check_disk(checkpoint: Checkpoint, size: float) -> None:
         )
 
 
-def _fill(
-    checkpoint: Checkpoint, designs: Designs, job: Job, workers: Workers, progress: Progress | None
-) -> int | None:
-    """Solve the missing blocks. Return how many designs were there, or None if too coarse."""
-    size, finished = tuple(checkpoint.header["block"]), checkpoint.finished()
+@dataclass
+class _Run:
+    """Fills one file."""
 
-    def shape(where: tuple[slice, ...]) -> tuple[int, ...]:
-        return tuple(part.stop - part.start for part in where)
+    checkpoint: Checkpoint
+    designs: Designs
+    job: Job
+    workers: Workers
+    progress: Progress | None
+    reused: int = 0
+    done: int = 0
+    solved: int = 0
 
-    missing = [own for own in designs.blocks(size) if tuple(p.start for p in own) not in finished]
-    done = reused = designs.count - sum(math.prod(shape(where)) for where in missing)
-    _check_disk(checkpoint, checkpoint.header["bytes"] * (1 - reused / designs.count))
-    tasks = ((own, job, designs.values(own, size), shape(own), workers.budget) for own in missing)
-    for where, records in workers.map(solve_block, tasks):
-        worst = records.values["error"][records.valid].max(initial=0)
-        if not worst <= job.study.tolerance:
-            if job.float32:
-                checkpoint.discard()
-                raise SolveError(
-                    f"With --float32 the estimated error reaches {worst:.1e}, and "
-                    f"analysis.tolerance is {job.study.tolerance:g}. Raise it, or drop --float32."
-                )
-            return None
-        checkpoint.write(where, records)
-        done += records.valid.size
-        if progress:
-            progress(done, designs.count)
-    return reused
+    def _report(self) -> None:
+        if self.progress:
+            self.progress(self.done, self.designs.count)
+
+    def _patches(self) -> list[surrogate.Patch]:
+        """Fit the interpolants, from the journal's solves as far as they go."""
+        known, room = self.checkpoint.nodes(), self.workers.budget
+
+        def solve(nodes: Sequence[surrogate.Node]) -> list[Vector | None]:
+            new = [own for own in nodes if repr(own) not in known]
+            size = min(
+                surrogate.nodes_at_once(self.job, room), len(new) // self.workers.lanes() + 1
+            )
+            batches = (new[n : n + size] for n in range(0, len(new), size))
+            tasks = ((own, self.job, own, room) for own in batches)
+            for batch, found in self.workers.map(surrogate.solve_nodes, tasks):
+                for node, vector in zip(batch, found, strict=True):
+                    self.checkpoint.keep_node(node, vector)
+                    known[repr(node)], self.solved = vector, self.solved + 1
+                self._report()
+            return [known[repr(node)] for node in nodes]
+
+        return surrogate.fit(self.job, self.designs, solve)
+
+    def fill(self) -> None:
+        """Solve the missing blocks."""
+        checkpoint, designs, job, patches = self.checkpoint, self.designs, self.job, []
+        size, finished = tuple(checkpoint.header["block"]), checkpoint.finished()
+
+        def shape(where: Block) -> tuple[int, ...]:
+            return tuple(part.stop - part.start for part in where)
+
+        blocks = designs.blocks(size, choice.block_order(job, designs))
+        missing = [own for own in blocks if tuple(part.start for part in own) not in finished]
+        self.done = self.reused = designs.count - sum(math.prod(shape(own)) for own in missing)
+        _check_disk(checkpoint, checkpoint.header["bytes"] * (1 - self.reused / designs.count))
+        if job.interpolated and missing:
+            patches = self._patches()
+            job = choice.with_patches(job, designs, patches, size, self.workers)
+
+        def task(where: Block) -> tuple[object, ...]:
+            varied = designs.values(where, size)
+            near = [patch for patch in patches if patch.touches(varied)]
+            return where, job, varied, shape(where), self.workers.budget, near
+
+        for where, records in self.workers.map(solve_block, map(task, missing)):
+            checkpoint.write(where, records)
+            self.done, self.solved = self.done + records.valid.size, self.solved + records.solved
+            self._report()
 
 
 def _already_done(path: PathLike, designs: Designs, job: Job) -> Sweep:
     found = open_sweep(path)
-    listed = {axis.name: axis.values for axis in found.axes} if found.scattered else None
-    if _identity(*_prepare(found.study, listed, found.store, found.float32)) != _identity(
-        designs, job
-    ):
+    stored = Designs(found.axes, found.scattered), found.study.text, found.store, found.float32
+    alike = _identity(*stored) == _identity(designs, job.text, job.store, job.float32)
+    if not alike or (found.interpolates and not job.interpolated):
         raise InputError(_changed(path))
     return replace(found, reused=designs.count)
 
@@ -117,10 +146,10 @@ def _changed(path: PathLike) -> str:
     )
 
 
-def _open_workers(job: Job, scheduler: str | None) -> AbstractContextManager[Workers]:
+def _open_workers(job: Job, scheduler: str | None, warn: Warn) -> AbstractContextManager[Workers]:
     if scheduler:
-        return on_cluster(scheduler)
-    return on_devices() if job.compiled else on_threads(job.family.solver.cost().alone)
+        return on_cluster(scheduler, warn)
+    return on_devices() if job.compiled or job.compiled_linear else on_threads(not job.frame.shared)
 
 
 def estimate_sweep(
@@ -129,9 +158,12 @@ def estimate_sweep(
     designs: Mapping[str, Any] | None = None,
     store: str = "curves",
     float32: bool = False,
+    direct: bool = False,
 ) -> Estimate:
     """Say what `run_sweep` would take with the same arguments, without solving."""
-    return _estimate(*_prepare(study, designs, store, float32))
+    chosen, job = _prepare(study, designs, store, float32, direct)
+    size = file_bytes(job, chosen)
+    return Estimate(chosen.count, size, choice.seconds(job, chosen) + _DISK_PACE * size)
 
 
 def run_sweep(
@@ -145,6 +177,8 @@ def run_sweep(
     float32: bool = False,
     resume: bool = False,
     scheduler: str | None = None,
+    direct: bool = False,
+    warn: Warn = warnings.warn,
 ) -> Sweep:
     """Solve every design of the study's [sweep] and write them to an HDF5 file.
 
@@ -158,32 +192,29 @@ def run_sweep(
         float32: form the curves' last product in float32, and store them so.
         resume: go on with an interrupted run of the same sweep, if there is one.
         scheduler: the address of a Dask scheduler, whose workers solve the chunks.
+        direct: solve every design, and interpolate none.
+        warn: called with each warning.
     """
-    chosen, job = _prepare(study, designs, store, float32)
-    identity = _identity(chosen, job)
-    with claim(path) as checkpoint:
+    chosen, job = _prepare(study, designs, store, float32, direct)
+    identity = _identity(chosen, job.text, store, float32, job.interpolated)
+    with claim(path, warn) as checkpoint:
         if resume and checkpoint.header:
-            if checkpoint.header["identity"] != identity:
-                raise InputError(_changed(path))
             if checkpoint.header["code"] != job.code:
                 raise InputError(f"Another version of zth-explorer began {path}. Drop --resume.")
-            job = replace(job, level=checkpoint.header["level"])
+            if checkpoint.header["identity"] != identity:
+                raise InputError(_changed(path))
         elif resume and checkpoint.target.exists():
             return _already_done(path, chosen, job)
-        with _open_workers(job, scheduler) as workers:
-            workers, fresh = workers._replace(budget=memory or workers.budget), not resume
-            while True:
-                if fresh or not checkpoint.header:
-                    _check_disk(checkpoint, file_bytes(job, chosen))
-                    block = chunks.chunk_shape(job.family, chosen, workers.budget, workers.lanes())
-                    facts = {"identity": identity, "code": job.code, "level": job.level}
-                    checkpoint.start(partial(lay_out_file, job, chosen), facts | {"block": block})
-                if (reused := _fill(checkpoint, chosen, job, workers, progress)) is not None:
-                    break
-                checkpoint.discard()
-                job = replace(job, level=job.level + 1)
+        with _open_workers(job, scheduler, warn) as workers:
+            workers = workers._replace(budget=memory or workers.budget)
+            if not (resume and checkpoint.header):
+                _check_disk(checkpoint, file_bytes(job, chosen))
+                block = choice.block_shape(job, chosen, workers)
+                facts = {"identity": identity, "code": job.code, "block": block}
+                checkpoint.start(partial(lay_out_file, job, chosen), facts)
+            (run := _Run(checkpoint, chosen, job, workers, progress)).fill()
         if reason := checkpoint.only_reason():
             checkpoint.discard()
             raise InputError(f"No design of the sweep has a result. The first: {reason}")
         checkpoint.finish()
-    return replace(open_sweep(path), reused=reused)
+    return replace(open_sweep(path), reused=run.reused, solved=run.solved)

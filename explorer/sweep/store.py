@@ -43,15 +43,8 @@ def _coordinate(file: h5py.File, name: str, values: Any, unit: str) -> h5py.Data
 
 def _contents(job: Job) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the labels of time, frequency, ports and probes, and each result's type."""
-    grid, ports = job.family.solver.grid, job.family.ports
-    assert grid is not None
-    dims: dict[str, Any] = {
-        "time": grid.times,
-        "frequency": grid.frequencies,
-        "port": ports,
-    }
-    dims |= {"source_port": () if job.store == "metrics" else ports, "probe": job.study.probes}
-    dims = {name: labels for name, labels in dims.items() if len(labels)}
+    unused = "source_port" if job.store == "metrics" else ""
+    dims = {name: own for name, own in job.frame.labels().items() if len(own) and name != unused}
     names = (n for n in stored(job.study, job.store) if set(VARIABLES[n].dims) <= set(dims))
     return dims, {n: np.dtype(np.float32 if job.float32 and n in CURVES else float) for n in names}
 
@@ -68,7 +61,7 @@ def file_bytes(job: Job, designs: Designs) -> int:
 def lay_out_file(job: Job, designs: Designs, path: Path) -> None:
     """Write a file whose results have their space set aside, but no values."""
     dims, kinds = _contents(job)
-    with h5py.File(path, "w", track_order=True) as file:
+    with h5py.File(path, "w", track_order=True, locking=False) as file:
         file.attrs.update(name=job.study.name, study=job.text)
         # Where a file needs nothing new, it keeps the version that every release reads.
         hdf5.stamp(file, "sweep", None if designs.scattered or job.store != "curves" else 1)
@@ -99,6 +92,8 @@ def lay_out_file(job: Job, designs: Designs, path: Path) -> None:
             inner, unit, title, _ = VARIABLES[name]
             create(name, inner, kind, units=unit or "1", long_name=title)
         create("valid", (), np.uint8, long_name="1 where the design has a result")
+        if job.interpolated:
+            create("interpolated", (), np.uint8, long_name="1 where results are interpolated")
         create("reason", (), h5py.string_dtype(), long_name="Why a design has no result")
 
 
@@ -114,6 +109,10 @@ class Sweep:
     float32: bool = False
     reused: int = field(default=0, compare=False)
     """How many designs the run that returned this took over from an earlier one."""
+    solved: int = field(default=0, compare=False)
+    """How many direct solves that run made."""
+    interpolates: bool = False
+    """Whether the file has the dataset "interpolated", which marks the designs that are."""
 
     @property
     def scattered(self) -> bool:
@@ -147,7 +146,7 @@ class Sweep:
         return "pulse_peak_rise" if "pulse_peak_rise" in self.variables else "peak_rise"
 
     def read(self, name: str, index: Any = ()) -> Any:
-        """Return a result, a coordinate, "valid" or "reason", or the part of it at `index`."""
+        """Return a result, a coordinate or a mark such as "valid", or the part of it at `index`."""
         with hdf5.read(self.path, "sweep") as file:
             if _dataset_name(name) not in file:
                 raise InputError(f"{self.path} holds no '{name}'. {suggest(name, file)}")
@@ -181,7 +180,14 @@ def open_sweep(path: PathLike) -> Sweep:
             listed.append(Axis(name, study.parameter(name), values))
         variables = {n: v[:3] for n, v in VARIABLES.items() if n in file}
         single = "z_th" in file and file["z_th"].dtype == np.float32
-        result = Sweep(Path(path), study, variables, tuple(listed), bool(single))
+        result = Sweep(
+            Path(path),
+            study,
+            variables,
+            tuple(listed),
+            bool(single),
+            interpolates="interpolated" in file,
+        )
         shapes = (file[n].shape[: len(result.shape)] for n in {*variables, "peak_rise", "valid"})
         if any(shape != result.shape for shape in shapes):
             raise ValueError("its arrays do not match its study")

@@ -1,8 +1,10 @@
 """Where blocks are solved: on this machine's threads or JAX devices, or on a Dask cluster."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from functools import partial
 from itertools import islice
 from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
@@ -10,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from explorer.errors import InputError, SolveError
+from explorer.solve import cache
 from explorer.threads import WORKERS
 
 T = TypeVar("T")
@@ -17,6 +20,8 @@ T = TypeVar("T")
 BUDGET = 96 * 2**20  # bytes for a block's work on a CPU, where small blocks stay in the cache
 _DEVICE_SHARE = 1 / 8  # of an accelerator's memory: the estimates are rough, and results wait
 _HEAP_BLOCK = 31 * 2**20  # bytes, just under the most that glibc adapts its thresholds to
+_PER_ACCELERATOR = 2  # threads: one lays out and records its block while the other's is solved
+_WORKER_SHARE = 1 / 8  # of the memory that Dask allows a thread; it pauses a worker at 80%
 _TIMEOUT = 10  # s
 
 
@@ -27,6 +32,7 @@ class Workers(NamedTuple):
     lanes: Callable[[], int]  # how many it can run at once
     budget: int  # bytes for one block's work
     name: str
+    cached: bool = True  # they run on CPUs, where a block should stay in the cache
 
     def map(
         self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]
@@ -70,12 +76,14 @@ def on_threads(alone: bool) -> Iterator[Workers]:
 
 @contextlib.contextmanager
 def on_devices() -> Iterator[Workers]:
-    """Give every local device a thread. A lone CPU gets a few, since XLA leaves cores idle."""
+    """Give every local device its threads. A lone CPU gets a few, since XLA leaves cores idle."""
     import jax
 
     devices = jax.local_devices()
     name = f"{len(devices)} x {devices[0].device_kind}"
-    if len(devices) == 1 and devices[0].platform == "cpu":
+    if not (on_cpu := devices[0].platform == "cpu"):
+        devices = devices * _PER_ACCELERATOR
+    elif len(devices) == 1:
         devices = devices * WORKERS
     free: SimpleQueue[Any] = SimpleQueue()
     for device in devices:
@@ -85,17 +93,27 @@ def on_devices() -> Iterator[Workers]:
         jax.default_device(free.get()).__enter__()  # for the life of the thread
 
     with ThreadPoolExecutor(len(devices), "zth-sweep", claim) as pool:
-        yield Workers(pool.submit, lambda: len(devices), min(map(device_budget, devices)), name)
+        budget = min(map(device_budget, devices))
+        yield Workers(pool.submit, lambda: len(devices), budget, name, on_cpu)
 
 
-def _local_budget() -> int:
+def _offer(dask_worker: Any) -> tuple[int, bool]:
+    """Return a worker's budget, within what Dask allows it, and whether its device is a CPU."""
     import jax
 
-    return device_budget(jax.local_devices()[0])
+    device, allowed = jax.local_devices()[0], dask_worker.memory_manager.memory_limit or math.inf
+    budget = min(device_budget(device), _WORKER_SHARE * allowed / dask_worker.state.nthreads)
+    return int(budget), device.platform == "cpu"
+
+
+def _on_worker(function: Callable[..., T], *arguments: object) -> T:
+    """Run a task with the worker's own folder of compiled kernels."""
+    cache.keep_by_default()
+    return function(*arguments)
 
 
 @contextlib.contextmanager
-def on_cluster(address: str) -> Iterator[Workers]:
+def on_cluster(address: str, warn: Callable[[str], object]) -> Iterator[Workers]:
     """Connect to a Dask scheduler. It gives the blocks of a lost worker to the others."""
     try:
         from distributed import Client, KilledWorker
@@ -109,15 +127,26 @@ def on_cluster(address: str) -> Iterator[Workers]:
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
     with client:
-        threads, executor = sum(client.nthreads().values()), client.get_executor(pure=False)
+        executor = client.get_executor(pure=False)
         try:
-            budgets = client.run(_local_budget, on_error="ignore").values()
-            budget = min((own for own in budgets if isinstance(own, int)), default=BUDGET)
+            if not client.nthreads():  # the blocks are cut once, to suit the workers' devices
+                warn(f"The scheduler at {address} has no workers yet. Waiting for the first.")
+                client.wait_for_workers(1)
+            offers = [
+                own
+                for own in client.run(_offer, on_error="ignore").values()
+                if isinstance(own, tuple)
+            ]
+            budgets, on_cpu = zip(*offers or [(BUDGET, True)], strict=True)
 
             def lanes() -> int:  # two for each thread, so that none waits for the network
                 return 2 * max(sum(client.nthreads().values()), 1)
 
-            yield Workers(executor.submit, lanes, budget, f"{threads} threads of a cluster")
+            submit, name = (
+                partial(executor.submit, _on_worker),
+                f"{lanes() // 2} threads of a cluster",
+            )
+            yield Workers(submit, lanes, min(budgets), name, any(on_cpu))
         except (KilledWorker, FutureCancelledError, OSError, ImportError) as error:
             raise SolveError(f"The cluster failed: {error}. Go on with --resume.") from None
         finally:

@@ -17,7 +17,7 @@ from kernels.design import Levels, Stack
 from kernels.dynamics import step_response
 from kernels.dynamics.poles import PoleResidue, at_laplace
 from kernels.numerics import loops
-from kernels.numerics.backend import Array, namespace
+from kernels.numerics.backend import Array, Flag, namespace
 from kernels.numerics.ridge import pseudo_inverse
 from kernels.plan import Plan, Scales
 from kernels.stack import gaussian_sum
@@ -70,17 +70,22 @@ def _tables(
     return on_pole_grid(*step_response.reach(step, rates))
 
 
-def _resistance_shares(
-    plan: Plan, scales: Scales, stack: Stack, levels: Levels
-) -> Float[Array, "heated heated link k"]:
-    """Split G at s = 0 into: the top's cooling, then each layer and the contact below it.
+def _cooled_from_below(stack: Stack) -> Flag:
+    below = stack.r_bottom + (stack.contact + stack.thickness / stack.k_vertical).sum()
+    return stack.h_top * below < 1
 
-    G is homogeneous in the resistances r, so G = sum r dG/dr. Each derivative is read off the
+
+def resistance_shares(
+    stack: Stack, steady: Callable[[Stack], Complex[Array, "*shape"]]
+) -> Float[Array, "link ..."]:
+    """Split a steady impedance among the links of `PortModel`.
+
+    It is homogeneous in the resistances r, so G = sum r dG/dr. Each derivative is read off the
     imaginary part after a tiny imaginary step, which cancels no digits.
     """
     xp = namespace(stack)
 
-    def scaled(factor: Complex[Array, " link"]) -> Float[Array, "heated heated k"]:
+    def scaled(factor: Complex[Array, " link"]) -> Float[Array, "*shape"]:
         changed = stack._replace(
             k_lateral=stack.k_lateral / factor[1::2],
             k_vertical=stack.k_vertical / factor[1::2],
@@ -88,10 +93,15 @@ def _resistance_shares(
             h_top=stack.h_top / factor[0],
             r_bottom=stack.r_bottom * factor[-1],
         )
-        return transfer(plan, scales, changed, levels, np.zeros(1))[0].imag / _COMPLEX_STEP
+        return steady(changed).imag / _COMPLEX_STEP
 
-    factors = 1 + 1j * _COMPLEX_STEP * xp.eye(2 * len(stack.thickness) + 1)
-    return xp.moveaxis(loops.map_rows(scaled, factors), 0, 2)
+    shares = loops.map_rows(scaled, 1 + 1j * _COMPLEX_STEP * xp.eye(2 * len(stack.thickness) + 1))
+    return xp.where(_cooled_from_below(stack), shares[::-1], shares)
+
+
+def unit_residues(plan: Plan) -> Float[np.ndarray, "pole tau"]:
+    """Return the closed form from which `step_response.read_out` gives the residues."""
+    return _tables(plan.resolution.step, plan.rates)[1]
 
 
 def port_model_weights(
@@ -104,14 +114,14 @@ def port_model_weights(
     """Return the model as weights, from G at `step_response.angular_frequencies`."""
     xp, (grid, closed_form) = namespace(samples), _tables(plan.resolution.step, plan.rates)
     residues = xp.moveaxis(step_response.read_out(plan, closed_form, samples), 0, 2)
-    below = stack.r_bottom + (stack.contact + stack.thickness / stack.k_vertical).sum()
-    downwards = stack.h_top * below < 1
     layers, shares = np.arange(len(stack.thickness)), None
     if plan.nonlinear:
-        shares = gaussian_sum.fit(plan, _resistance_shares(plan, scales, stack, levels))
-        shares = xp.where(downwards, shares[:, :, ::-1], shares)
+        shares = resistance_shares(
+            stack, lambda own: transfer(plan, scales, own, levels, np.zeros(1))[0]
+        )
+        shares = gaussian_sum.fit(plan, xp.moveaxis(shares, 0, 2))
     poles = PoleResidue(scales.time * grid, gaussian_sum.fit(plan, residues))
-    return PortModel(poles, shares, xp.where(downwards, layers[::-1], layers))
+    return PortModel(poles, shares, xp.where(_cooled_from_below(stack), layers[::-1], layers))
 
 
 def each_matrix(

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from kernels.design import Levels, Stack
 from kernels.dynamics import rise_time, step_response
+from kernels.dynamics.packaged import Coupled, mapped
 from kernels.numerics import trees
 from kernels.numerics.backend import Array, namespace
 from kernels.plan import Plan, Scales
@@ -85,6 +86,7 @@ def respond(
     fx: impedance.Pairs,
     fy: impedance.Pairs,
     power: Float[Array, "*#batch port"],
+    package: Coupled | None = None,
 ) -> Response:
     """Return Z_TH(t) and Z(f), by the product in `kernels.steady.impedance`."""
     xp, own = namespace(weights, fx, fy), impedance.own_footprints(plan, fx, fy)
@@ -93,12 +95,15 @@ def respond(
         level = level[plan.parts.shares.argmax(1)]
     curves = own[..., None, :, :] @ weights.curves.swapaxes(-1, -2)
     curves = curves[..., level, np.arange(len(level)), :]
+    if package:
+        curves = curves + (package.maps.curves @ package.samples.own()).swapaxes(-1, -2)
     speed = rise_time.rise_time_and_cutoff(plan.resolution.step, plan.rates, scales.time, curves)
     r_max = curves[..., -2 * (plan.rates + 1)].max(-1)
     error, factors = (
         impedance.fit_error(weights.misfit, own),
         (weights.step, weights.harmonic, fx, fy),
     )
+    error = error + package.error if package else error
     if plan.float32:
         # The terms cancel, so the rounding error follows the sum of their sizes.
         sizes = xp.abs(xp.concatenate(factors[:2], -2)).max((-4, -3, -2), initial=0)
@@ -112,5 +117,10 @@ def respond(
             plan, xp.concatenate([step, harmonic], -2), fx, fy, unit_power(power)
         )
         z_th, z = xp.split(both[..., None], [step.shape[-2]], -3)
+    if package:
+        added = package.samples.matrices() if plan.matrices else None
+        added = package.samples.applied(unit_power(power))[..., None] if added is None else added
+        z_th = z_th + mapped(package.maps.step, added).astype(z_th.dtype)
+        z = z + mapped(package.maps.harmonic, added).astype(z.dtype)
     z_real, z_imag = xp.split(z, 2, -3)
     return Response(z_th, z_real, z_imag, *speed, error / r_max + step_response.map_error(plan))

@@ -44,6 +44,11 @@ def rates_needed(step: float, shortest: float, slowest: float) -> int:
     return ceil(log(MARGIN / LOWEST * slowest / shortest) / step) + 1
 
 
+def shortest_time(step: float, count: int, slowest: Scalar) -> Scalar:
+    """Return the time from which so many frequencies serve, s."""
+    return MARGIN / LOWEST * slowest * np.exp(-step * (count - 1))
+
+
 @lru_cache(maxsize=32)
 def _tables(step: float, count: int) -> _Tables:
     omega = np.append(0, LOWEST * np.exp(step * np.arange(count)))
@@ -76,6 +81,13 @@ def read_out(
     xp, tables = namespace(closed_form, samples), _tables(plan.resolution.step, plan.rates)
     parts = xp.concatenate([samples.real, samples.imag])
     return xp.tensordot((closed_form @ tables.project) @ tables.expand, parts, 1)
+
+
+def read_out_matrix(plan: Plan, closed_form: Float[Array, "n tau"]) -> Complex[Array, "n omega"]:
+    """Return the matrix M with which `read_out` is Re(M samples)."""
+    tables = _tables(plan.resolution.step, plan.rates)
+    real, imag = namespace(closed_form).split((closed_form @ tables.project) @ tables.expand, 2, 1)
+    return real - 1j * imag
 
 
 def at_times(

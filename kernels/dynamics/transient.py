@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from kernels.design import ConductivityLaws, Levels, Pulse, Stack
-from kernels.dynamics import poles, port_model, pulses, rise_map, step_response
+from kernels.dynamics import packaged, poles, port_model, pulses, rise_map, step_response
 from kernels.dynamics.port_model import PortModel
 from kernels.dynamics.rise_map import RiseMap
 from kernels.lateral.factors import LateralFactors
@@ -17,7 +17,7 @@ from kernels.numerics.backend import Array, kernel, namespace, stop_gradient
 from kernels.plan import Plan, Scales
 from kernels.stack import gaussian_sum
 from kernels.stack.weights import SteadyWeights, sample_depths, transfer, transfer_with_depths
-from kernels.steady import impedance, temperature
+from kernels.steady import impedance, samples, temperature
 from kernels.steady.temperature import SteadyState
 
 _COLD = 1e-6  # of the hottest port's rise; ratios of smaller rises are only noise
@@ -147,22 +147,27 @@ def respond(
     laws: ConductivityLaws,
     drive: tuple[Float[Array, " port"], Pulse | None],
     steady: SteadyState,
+    package: packaged.PackageWeights | None,
     times: Float[Array, " time"],
 ) -> Transient:
-    """Find the responses of a flat stack. `steady` is the solution at the full power."""
+    """Find the responses of a layered design. `steady` is the solution at the full power."""
     (weights, z, x, y), (power, pulse), peaks = factors, drive, None
     at_power = partial(impedance.applied, plan, fx=x.pairs, fy=y.pairs, power=power)
     model = port_model.each_matrix(weights.model, lambda own: at_power(own)[..., None])
-
-    def hottest_points(own: Float[Array, "depth heated gaussian"]) -> Float[Array, " port"]:
-        return temperature.port_peaks(plan, temperature.sample_boxes(plan, own, x, y, power))
+    if package:
+        model = packaged.with_package(plan, model, package, (x, y), power)
 
     if pulse is not None and weights.pulsed is not None:
         linear = model.poles.combine(pulses.one_period(pulse, model.poles.tau)[1])
         level = _safe_ratio(linear.max(), (steady.r_th @ power).max())[None]
         equivalent = None
         if plan.nonlinear:
-            equivalent = temperature.steady_state(plan, scales, laws, z, x, y, level * power)
-        linear_peaks = hottest_points(weights.pulsed), hottest_points(z.at_depths)
-        peaks = PulsePeaks(*linear_peaks, level, equivalent)
+            scaled = level * power, package and package.steady
+            equivalent = temperature.steady_state(plan, scales, laws, z, x, y, *scaled)
+        fields = [samples.sample_boxes(plan, w, x, y, power) for w in (weights.pulsed, z.at_depths)]
+        if package:
+            added = packaged.pulsed_and_steady(plan, package, (x, y), power)
+            fields = [flat + own for flat, own in zip(fields, added, strict=True)]
+        pulsed, held = (samples.port_peaks(plan, own) for own in fields)
+        peaks = PulsePeaks(pulsed, held, level, equivalent)
     return from_port_model(model, laws, pulse, steady, times, peaks)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from kernels.design import Intervals
-from kernels.lateral import ewald, heat_kernel, lattice
+from kernels.lateral import cosines, ewald, heat_kernel, lattice
 from kernels.nonlinear import graded_mesh
 from kernels.numerics import backend, chebyshev, loops
 from kernels.numerics.backend import Array, namespace
@@ -26,6 +26,15 @@ class PointFactors(NamedTuple):
     modes: Float[Array, "*batch group point mode"] | None  # of the k(T) mesh
 
 
+class DieCosines(NamedTuple):
+    """The die's low cosines, through which a package acts on it."""
+
+    means: Float[Array, "*batch interval parity mode"]  # 1/sqrt(m), over each interval
+    samples: Float[Array, "*batch interval point cosine"]
+    places: cosines.Spans  # of each interval's samples, and last of the whole interval
+    on_mesh: cosines.OnMesh | None
+
+
 class LateralFactors(NamedTuple):
     """The factors of one axis."""
 
@@ -34,6 +43,7 @@ class LateralFactors(NamedTuple):
     weights: Float[Array, "*batch interval point"]  # for averaging the samples
     mesh: graded_mesh.Mesh | None
     mesh_factor: Float[Array, "*batch node gaussian row"] | None
+    die: DieCosines | None = None
 
 
 def _distinct(axis: AxisPlan, intervals: Intervals) -> tuple[PerInterval, PerInterval]:
@@ -119,9 +129,8 @@ def point_factors(
     modes = None
     if mesh is not None:
         edges = _edges(*_distinct(axis, intervals))[: 2 * axis.heated]
-        domain = graded_mesh.folded(axis.mirrored, edges, intervals.extent)
-        places, _ = graded_mesh.folded(axis.mirrored, points, intervals.extent)
-        modes = graded_mesh.modes_at(mesh, places, *domain, scales.mesh)
+        grading = graded_mesh.Grading(edges, intervals.extent, scales.mesh)
+        modes = graded_mesh.unfolded_modes(axis.mirrored, mesh, grading, points)
     factor = (_lattice_factor if regular else _row_factor)(plan, axis, scales, intervals, points)
     return PointFactors(factor, modes)
 
@@ -186,20 +195,43 @@ def between(
     return pairs[..., xp.where(regular, difference, place), :] + walls
 
 
+def cosine_means(
+    axis: AxisPlan, basis: cosines.Basis, intervals: Intervals
+) -> Float[Array, "interval parity mode"]:
+    """Average the die's low cosines over each distinct interval."""
+    return cosines.means(basis, intervals.extent, cosines.Spans(*_distinct(axis, intervals)))
+
+
 def lateral_factors(
-    plan: Plan, axis: AxisPlan, scales: Scales, intervals: Intervals
+    plan: Plan,
+    axis: AxisPlan,
+    scales: Scales,
+    intervals: Intervals,
+    basis: cosines.Basis | None = None,
 ) -> LateralFactors:
-    """Compute the factors of one axis."""
+    """Compute the factors of one axis, and for a package those of the die's `basis`."""
     center, size = _distinct(axis, intervals)
     edges = _edges(center, size)
     cuts = edges[np.array(axis.cuts, int)]
     points, weights = chebyshev.on_panels(center - size / 2, size, cuts, axis.nodes)
-    mesh = mesh_factor = None
+    mesh = mesh_factor = on_mesh = die = None
     if axis.mesh:
         domain = graded_mesh.folded(axis.mirrored, edges[: 2 * axis.heated], intervals.extent)
         mesh = graded_mesh.build_mesh(axis.mesh, *domain, scales.mesh)
         nodes = mesh.nodes + axis.mirrored * intervals.extent / 4
         mesh_factor = _row_factor(plan, axis, scales, intervals, nodes)
+        if basis:
+            grading = graded_mesh.Grading(edges[: 2 * axis.heated], intervals.extent, scales.mesh)
+            on_mesh = cosines.on_mesh(basis, intervals.extent, axis.mirrored, mesh, grading)
+    if basis:
+        xp = namespace(points)
+        places = (xp.column_stack(own) for own in ((points, center), (0 * points, size)))
+        die = DieCosines(
+            cosine_means(axis, basis, intervals),
+            cosines.at_points(basis, intervals.extent, points),
+            cosines.Spans(*places),
+            on_mesh,
+        )
     regular = bool(axis.lattice[0] and not axis.cuts[0])
     return LateralFactors(
         pairs=pair_factor(plan, axis, scales, intervals),
@@ -207,4 +239,5 @@ def lateral_factors(
         weights=weights,
         mesh=mesh,
         mesh_factor=mesh_factor,
+        die=die,
     )

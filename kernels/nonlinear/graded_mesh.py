@@ -34,6 +34,14 @@ class Mesh(NamedTuple):
     shapes: Float[Array, "*batch node mode"]  # amplitudes to values
 
 
+class Grading(NamedTuple):
+    """What places a mesh's nodes, before any folding."""
+
+    edges: Edges  # m
+    extent: Scalar  # m
+    spacing: Scalar  # m, at the edges
+
+
 def folded(
     mirrored: bool, x: Float[Array, "*point"], extent: Scalar
 ) -> tuple[Float[Array, "*point"], Scalar]:
@@ -102,3 +110,12 @@ def modes_at(
     count, xi = len(mesh.nodes), _unit(points.ravel(), edges, extent, spacing)[0]
     cosines = namespace(xi).cos(np.pi * xi[:, None] * np.arange(count)[None, :])
     return (cosines @ _to_cosines(count) @ mesh.shapes).reshape(*points.shape, count)
+
+
+def unfolded_modes(
+    mirrored: bool, mesh: Mesh, grading: Grading, points: Float[Array, "*point"]
+) -> Float[Array, "*point mode"]:
+    """Do as `modes_at`, for points anywhere on a die whose mesh may cover only one half."""
+    edges, extent, spacing = grading
+    places = folded(mirrored, points, extent)[0]
+    return modes_at(mesh, places, *folded(mirrored, edges, extent), spacing)

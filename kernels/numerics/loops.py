@@ -127,8 +127,8 @@ def over_designs(
     """Map over `rank` leading axes of the leaves. A leaf of length 1 is shared along that axis.
 
     A function that `broadcasts` takes those axes itself on NumPy. One that calls LAPACK must take
-    the designs `in_turn`: on a CPU, JAX's batched call waits for the thread pool that it runs in,
-    so two at once can block each other for good.
+    the designs `in_turn` on a CPU: there JAX's batched call waits for the thread pool that it runs
+    in, so two at once can block each other for good.
     """
     traced = on_jax(arguments)
     if rank == 0 or (broadcasts and not traced):
@@ -151,4 +151,6 @@ def over_designs(
         return _stacked([one(n) for n in range(count)])
     import jax
 
-    return jax.lax.map(one, jax.numpy.arange(count)) if in_turn else jax.vmap(inner, axes)(*leaves)
+    if in_turn and jax.default_backend() == "cpu":
+        return jax.lax.map(one, jax.numpy.arange(count))
+    return jax.vmap(inner, axes)(*leaves)

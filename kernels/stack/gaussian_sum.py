@@ -40,6 +40,11 @@ def gaussians_needed(resolution: Resolution, length: float, extent: float) -> in
     return ceil(2 * log(widest * resolution.reach / length) / resolution.step) + 1
 
 
+def widest_die(resolution: Resolution, count: int, length: Scalar) -> Scalar:
+    """Return the largest extent that so many Gaussians span, m."""
+    return length * unit_widths(resolution, count)[-1] * pi / (WIDEST * resolution.beyond)
+
+
 def unit_widths(resolution: Resolution, count: int) -> Float[np.ndarray, " gaussian"]:
     """Return sqrt(sigma) of the finite Gaussians, in units of the length scale."""
     return np.exp(resolution.step / 2 * np.arange(count)) / resolution.reach

@@ -3,58 +3,86 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from kernels.design import Design
+from kernels.lateral.cosines import Spans
 from kernels.lateral.factors import LateralFactors, point_factors
 from kernels.nonlinear import kirchhoff
 from kernels.numerics.backend import Array, namespace
+from kernels.package import field as below
+from kernels.package.tiers import tiers_of
 from kernels.plan import Plan, Scales
 from kernels.stack.weights import steady_weights
-from kernels.steady.temperature import jump_correction, superpose
+from kernels.steady import packaged
+from kernels.steady.samples import superpose
+from kernels.steady.temperature import jump_correction
 
 Points = tuple[Float[Array, " depth"], Float[Array, " x"], Float[Array, " y"]]  # m
+
+
+class Passing(NamedTuple):
+    """The linear field at a finite time, which is Re sum_s mix_s field(s)."""
+
+    weights: Float[Array, "depths heated gaussian"]  # of the flat stack
+    s: Complex[Array, " s"]
+    mix: Complex[Array, " s"]
 
 
 def on_grids(
     plan: Plan,
     scales: Scales,
     design: Design,
-    factors: tuple[LateralFactors, LateralFactors],
+    factors: tuple[LateralFactors, LateralFactors, packaged.SteadyPackage | None],
     grids: Sequence[Points],
-    passing: Float[Array, "depths heated gaussian"] | None = None,
+    passing: Passing | None = None,
 ) -> list[Float[Array, "depth x y"]]:
-    """Return the rise in K on each grid. It is steady, unless `passing` holds other weights.
+    """Return the rise in K on each grid, steady or `passing`. It is NaN beside a package's layers.
 
-    With the weights of a finite time, the Kirchhoff transform is undone at each point, and the
-    steady correction for the jumps of theta grows with the square of the linear rise. Heat is
-    taken to spread as fast as it does at the ambient temperature, which errs on the hot side where
-    k falls with T.
+    At a finite time, the Kirchhoff transform is undone at each point, and the steady correction
+    for the jumps of theta grows with the square of the linear rise. Heat is taken to spread as fast
+    as it does at the ambient temperature, which errs on the hot side where k falls with T.
     """
-    xp, (x, y), power = namespace(design, grids), factors, design.power
+    xp, (x, y, package), power = namespace(design, grids), factors, design.power
     depths, xs, ys = (xp.concatenate(part) for part in zip(*grids, strict=True))
     z = steady_weights(plan, scales, design.stack, design.levels, depths)
     across = point_factors(plan, plan.x, scales, design.x, x.mesh, xs[None])
     along = point_factors(plan, plan.y, scales, design.y, y.mesh, ys[None])
-    correction = jump_correction(plan, scales, design.laws, z, x, y, power)
+    correction = jump_correction(plan, scales, design.laws, z, (x, y, power), package)
+    if package and correction.package:
+        tiers = tiers_of(plan, scales, *package.geometry)
+        mixed = partial(below.linear, tiers, depths, packaged.loads(plan, x, y, power))
+        settled = below.steady(tiers, depths, correction.package)
+        states = [mixed(np.zeros(1), np.ones(1)), mixed(*passing[1:])] if passing else []
 
     fields, ends = [], np.cumsum([(0, 0, 0), *([len(part) for part in grid] for grid in grids)], 0)
     for start, stop in pairwise(ends):
         d, i, j = map(slice, start, stop)
         lateral = across.factor[0, i], along.factor[0, j], power
-        final = superpose(plan, z.at_depths[d], *lateral)
-        theta = final if passing is None else superpose(plan, passing[d], *lateral)
-        if correction is not None:
+        theta = superpose(plan, z.at_depths[d], *lateral)
+        linear = [theta, superpose(plan, passing.weights[d], *lateral)] if passing else []
+        if correction.amplitudes is not None:
             assert across.modes is not None and along.modes is not None
-            added = across.modes[0, i] @ correction.amplitudes[d] @ along.modes[0, j].T
-            if passing is not None:
-                added = added * (theta / xp.maximum(final, 1e-300)).clip(0, 1) ** 2
-            theta = theta + added
+            theta = theta + across.modes[0, i] @ correction.amplitudes[d] @ along.modes[0, j].T
+        if package:
+            where = d, Spans(xs[i], 0 * xs[i]), Spans(ys[j], 0 * ys[j])
+            theta, *linear = (
+                flat * below.within(tiers[0], *where[1:]) + below.of_flux(tiers, own, *where)
+                for flat, own in zip([theta, *linear], [settled, *states], strict=True)
+            )
+            theta = theta + below.of_jumps(tiers, settled, *where)
+            half = package.geometry[2][z.layer[d]].T[..., None, None] / 2 * (1 + 1e-9)
+            solid = (abs(xs[None, i, None]) <= half[0]) & (abs(ys[None, None, j]) <= half[1])
+        if passing:
+            final, now = linear
+            theta = now + (theta - final) * (now / xp.maximum(final, 1e-300)).clip(0, 1) ** 2
         if plan.nonlinear:
             laws = kirchhoff.select(design.laws, z.layer[d])
             theta = kirchhoff.to_rise(laws, theta.reshape(len(theta), -1)).reshape(theta.shape)
-        fields.append(theta)
+        fields.append(xp.where(solid, xp.maximum(theta, 0.0), np.nan) if package else theta)
     return fields

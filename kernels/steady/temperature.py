@@ -5,20 +5,19 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from kernels import parts
 from kernels.design import ConductivityLaws
 from kernels.lateral.factors import LateralFactors
 from kernels.nonlinear import interface_jump, kirchhoff
-from kernels.numerics import loops
 from kernels.numerics.backend import Array, namespace
+from kernels.package.conduction import Conducted
 from kernels.plan import Plan, Scales
 from kernels.stack.weights import SteadyWeights
-from kernels.steady import impedance, peaks
-
-Power = Float[Array, "*#batch port"]
-Samples = Float[Array, "*batch box depth x y"]
+from kernels.steady import impedance, packaged
+from kernels.steady.packaged import SteadyPackage
+from kernels.steady.samples import Power, Samples, port_peaks, sample_boxes, sample_modes, superpose
 
 
 class SteadyState(NamedTuple):
@@ -32,48 +31,13 @@ class SteadyState(NamedTuple):
     error: Float[Array, "*batch"]  # of r_th, as a share of its largest entry
 
 
-def superpose(
-    plan: Plan,
-    weights: Float[Array, "*#batch depth heated gaussian"],
-    fx: Float[Array, "*#batch x gaussian row"],
-    fy: Float[Array, "*#batch y gaussian row"],
-    power: Power,
-) -> Float[Array, "*batch depth x y"]:
-    """Return the sources' linear field on a tensor grid.
+class Jumped(NamedTuple):
+    """What the jumps of theta between the layers, and a package, do to the flat field."""
 
-    theta(z, x, y) = sum_row P_row sum_q w_q(z, level of row) Fx_q,row(x) Fy_q,row(y),   K
-    """
-    rows, power = np.array(plan.row_ports), parts.split_power(plan.parts, power)
-    per_row = weights[..., np.array(plan.z.of_box)[rows], :] * power[..., rows][..., None, :, None]
-    scaled = per_row.swapaxes(-1, -2)[..., None, :, :] * fy[..., None, :, :, :]
-    across, along = (own.reshape(*own.shape[:-2], -1) for own in (fx[..., None, :, :, :], scaled))
-    return across @ along.swapaxes(-1, -2)
-
-
-def sample_boxes(
-    plan: Plan,
-    weights: Float[Array, "*#batch level*sample heated gaussian"],
-    x: LateralFactors,
-    y: LateralFactors,
-    power: Power,
-) -> Samples:
-    """Return the linear field inside each box, from weights at the levels' sample depths."""
-    xp, fx, fy = namespace(weights, x, y), x.samples.factor, y.samples.factor
-    levels = weights.reshape(*weights.shape[:-3], len(plan.z.boxes), -1, *weights.shape[-2:])
-    places = [xp.asarray(axis.of_box) for axis in (plan.z, plan.x, plan.y)]
-    work = (levels.shape[-3] + 1) * max(int(np.prod(own.shape[-3:])) for own in (fx, fy))
-
-    def inside(own: list[Int[Array, " box"]]) -> Samples:
-        z, across, along = (a[..., n, :, :, :] for a, n in zip((levels, fx, fy), own, strict=True))
-        return superpose(plan, z, across, along, power[..., None, :])
-
-    return loops.in_batches(inside, places, work, -4)
-
-
-def port_peaks(plan: Plan, samples: Samples) -> Float[Array, "*batch port"]:
-    """Return the maximum of each port's samples. A probe holds no heat, and so no peak."""
-    nodes = plan.z.nodes, plan.x.nodes, plan.y.nodes
-    return parts.merge_peaks(plan.parts, peaks.maximum(samples[..., : plan.ports, :, :, :], nodes))
+    amplitudes: Float[Array, "*batch depth m n"] | None  # K, on the k(T) mesh
+    overrun: Float[Array, "*batch region"]  # hottest boundary temperature over each law's limit
+    converged: Bool[Array, "*batch"]
+    package: Conducted | None = None
 
 
 def jump_correction(
@@ -81,32 +45,24 @@ def jump_correction(
     scales: Scales,
     laws: ConductivityLaws,
     z: SteadyWeights,
-    x: LateralFactors,
-    y: LateralFactors,
-    power: Power,
-) -> interface_jump.Correction | None:
-    """Solve for the jumps of theta between the layers, if they have any."""
-    if z.jumps is None:
-        return None
-    assert x.mesh and y.mesh and x.mesh_factor is not None and y.mesh_factor is not None
-    direct = superpose(plan, z.jumps.weights, x.mesh_factor, y.mesh_factor, power)
-    return interface_jump.correct(plan, scales, laws, z.jumps, x.mesh, y.mesh, direct)
-
-
-def _sample_modes(
-    plan: Plan,
-    amplitudes: Float[Array, "*batch level*sample m n"],
-    x: LateralFactors,
-    y: LateralFactors,
-) -> Samples:
-    """Evaluate the k(T) mesh's modes inside each box."""
-    assert x.samples.modes is not None and y.samples.modes is not None
-    level, column, row = (np.array(axis.of_box) for axis in (plan.z, plan.x, plan.y))
-    levels = len(plan.z.boxes)
-    # Reduce the few y samples first, and only then give each box its own copy.
-    split = amplitudes.reshape(*amplitudes.shape[:-3], levels, 1, -1, *amplitudes.shape[-2:])
-    along = split @ y.samples.modes.swapaxes(-1, -2)[..., None, :, None, :, :]
-    return x.samples.modes[..., column, :, :][..., None, :, :] @ along[..., level, row, :, :, :]
+    layout: tuple[LateralFactors, LateralFactors, Power],
+    package: SteadyPackage | None,
+) -> Jumped:
+    """Solve for the jumps of theta, if the layers have any, and for a package's sheets."""
+    xp, (x, y, power), direct = namespace(z, layout), layout, None
+    if z.jumps is not None:
+        assert x.mesh_factor is not None and y.mesh_factor is not None
+        direct = superpose(plan, z.jumps.weights, x.mesh_factor, y.mesh_factor, power)
+        direct = interface_jump.flat(direct)
+    if package is not None:
+        state, amplitudes = packaged.conduct(plan, scales, laws, package, layout, direct), None
+        if z.jumps is not None and (jumps := state.flows[0].jumps) is not None:
+            amplitudes = state.meshes[0][0].at_depths(z.jumps, jumps)
+        return Jumped(amplitudes, state.overrun, state.converged, state)
+    if z.jumps is None or direct is None:
+        return Jumped(None, xp.zeros_like(laws.limit), xp.ones(laws.limit.shape[:-1], bool))
+    assert x.mesh and y.mesh
+    return Jumped(*interface_jump.correct(plan, scales, laws, z.jumps, x.mesh, y.mesh, direct))
 
 
 def _probe_means(
@@ -127,6 +83,7 @@ def steady_state(
     x: LateralFactors,
     y: LateralFactors,
     power: Power,
+    package: SteadyPackage | None = None,
 ) -> SteadyState:
     """Solve div(k(T) grad T) + q = 0. `z` was cut at the sample depths of its levels.
 
@@ -140,22 +97,34 @@ def steady_state(
     mean = (r_th @ power[..., None])[..., 0]
     if len(level) > plan.ports:
         mean = xp.concatenate([mean, _probe_means(plan, z, x, y, power)], -1)
+    error = impedance.fit_error(z.misfit, impedance.own_footprints(plan, x.pairs, y.pairs))
 
-    rise = linear = sample_boxes(plan, z.at_depths, x, y, power)
-    overrun, converged = xp.zeros_like(laws.limit), xp.ones(laws.limit.shape[:-1], bool)
+    linear, averaging = sample_boxes(plan, z.at_depths, x, y, power), z.averaging[..., level, :]
+    amplitudes, overrun, converged, state = jump_correction(
+        plan, scales, laws, z, (x, y, power), package
+    )
+    jumps: Samples | float = 0.0
+    if amplitudes is not None:
+        assert x.samples.modes is not None and y.samples.modes is not None
+        jumps = sample_modes(plan, amplitudes, x.samples.modes, y.samples.modes)
+    if package is not None and state is not None:
+        flat = parts.to_rectangles(plan.parts, mean)[..., None] + 0 * averaging
+        own = packaged.InBoxes(linear, jumps, flat)
+        linear, jumps, means = packaged.in_boxes(plan, scales, package, state, (x, y), own)
+        mean = parts.merge_means(plan.parts, (means * averaging).sum(-1))
+        r_th = r_th + packaged.couple(plan, package.added, x, y).matrices()[..., 0, :, :]
+        error = error + packaged.unmatched(plan, package, (x, y, power), r_th)
+
+    rise = linear
     if plan.nonlinear:
-        if correction := jump_correction(plan, scales, laws, z, x, y, power):
-            overrun, converged = correction.overrun, correction.converged
-            rise = rise + _sample_modes(plan, correction.amplitudes, x, y)
         layer = z.layer.reshape(z.averaging.shape)[..., level, :]
-        layer = layer.reshape(*layer.shape[:-2], -1)
-        theta = rise.reshape(*rise.shape[:-4], layer.shape[-1], -1)
+        layer, theta = layer.reshape(*layer.shape[:-2], -1), linear + jumps
+        theta = theta.reshape(*theta.shape[:-4], layer.shape[-1], -1)
         rise = kirchhoff.to_rise(kirchhoff.select(laws, layer), theta)
         overrun = xp.maximum(overrun, kirchhoff.overrun(laws, layer, rise))
         rise = rise.reshape(*rise.shape[:-2], *linear.shape[-4:])
         added = ((rise - linear) @ y.weights[..., row, :][..., None, :, None])[..., 0]
         added = (added @ x.weights[..., column, :][..., None])[..., 0]
-        mean = mean + parts.merge_means(plan.parts, (added * z.averaging[..., level, :]).sum(-1))
-    error = impedance.fit_error(z.misfit, impedance.own_footprints(plan, x.pairs, y.pairs))
+        mean = mean + parts.merge_means(plan.parts, (added * averaging).sum(-1))
     peak = port_peaks(plan, rise)
     return SteadyState(r_th, mean, peak, overrun, converged, error / r_th.max((-2, -1)))

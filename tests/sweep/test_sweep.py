@@ -5,8 +5,8 @@ import xarray
 
 import explorer
 from explorer.sweep import chunks
+from explorer.sweep.choice import make_job
 from explorer.sweep.designs import designs_of
-from explorer.sweep.job import make_job
 from explorer.sweep.workers import BUDGET
 from tests.cases import FORMATS, HEMT
 

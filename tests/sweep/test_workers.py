@@ -13,8 +13,8 @@ from distributed import Client, LocalCluster
 import explorer
 from explorer.cli.common import prepare_process
 from explorer.sweep import chunks, workers
+from explorer.sweep.choice import make_job
 from explorer.sweep.designs import designs_of
-from explorer.sweep.job import make_job
 from tests.cases import ROOT
 from tests.sweep.grids import SMALL, STUDY, assert_same
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from explorer.errors import InputError
@@ -37,6 +39,24 @@ def _lateral_numbers(plan: Plan, axis: AxisPlan) -> int:
     return 4 * (points + pairs) + sums + 30 * axis.mesh**2
 
 
+def matched(plan: Plan) -> int:
+    """Count the numbers in one of a package's matrices, if there is a package."""
+    if (package := plan.package) is None:
+        return 0
+    return math.prod(package.parities) * (plan.z.heated * package.modes**2) ** 2
+
+
+def _package_numbers(plan: Plan) -> PerStage:
+    if (package := plan.package) is None:
+        return np.zeros(4)
+    rows, size = 3 * package.rates, math.prod(package.parities) * plan.z.heated * package.modes**2
+    # A single row of ports needs only the modes along x.
+    each = rows * plan.ports * (3 * size // package.modes ** (plan.y.heated == 1) + 2 * plan.ports)
+    sums = plan.gaussians * package.modes * max(max(tier.series) for tier in package.tiers)
+    # Stacks take the package's stage in turn, so only its results add up.
+    return np.array([each + package.probed * 4 * sums, 2 * rows * matched(plan), 0, 0], float)
+
+
 def _memory(plan: Plan, layers: int, curves: int, pulsed: bool) -> PerStage:
     """Add up each stage's largest arrays, times the copies of them that are alive at once."""
     x, y, z = map(_samples, (plan.x, plan.y, plan.z))
@@ -54,19 +74,24 @@ def _memory(plan: Plan, layers: int, curves: int, pulsed: bool) -> PerStage:
     if pulsed:
         numbers, stack = 3 * numbers + 500 * plan.ports * plan.rates, stack * (2 + depths // slices)
     lateral = _lateral_numbers(plan, plan.x), _lateral_numbers(plan, plan.y)
-    return 8.0 * np.array([numbers, stack, *lateral], float)
+    return 8.0 * (np.array([numbers, stack, *lateral], float) + _package_numbers(plan))
 
 
 def cost_of(plan: Plan, layers: int, curves: int, pulsed: bool) -> Cost:
     """Estimate what a design with `curves` matrices takes. Raises InputError past the limit."""
     memory, mesh = _memory(plan, layers, curves, pulsed), plan.x.mesh * plan.y.mesh
-    if memory.max() > limits.DESIGN_BYTES:
+    passing = (
+        8 * (18 * plan.package.rates + 8 * plan.gaussians) * matched(plan) if plan.package else 0
+    )
+    if (needed := max(memory.max(), passing)) > limits.DESIGN_BYTES:
         raise InputError(
-            f"One design needs about {memory.max() / 2**30:.0f} GiB, and the limit is "
+            f"One design needs about {needed / 2**30:.0f} GiB, and the limit is "
             f"{limits.DESIGN_BYTES >> 30} GiB. Use fewer ports, depths, times or frequencies."
         )
     each_design = np.eye(4)[0]
-    iteration = each_design * _MESH_PACE * mesh * len(plan.faces)
+    iteration = (
+        each_design * _MESH_PACE * mesh * len(plan.faces) + np.eye(4)[1] * _PLAIN_PACE * passing
+    )
     plain = memory * _PLAIN_PACE + _PLAIN_CALL + iteration + each_design * _PLAIN_PULSE * pulsed
     most = max(1, _MESH_POINTS // mesh) if mesh else limits.DESIGNS
     return Cost(memory, memory * _PACE + iteration, plain, most)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from explorer.errors import InputError
 from kernels.design import Design, Intervals
@@ -16,7 +17,7 @@ _MESH_STEP = 0.8  # of the stretched coordinate, between nodes: the rises then h
 _MOST_MESH = 2048  # nodes along an axis, whose SVD then takes seconds
 
 
-def jumping_faces(design: Design) -> tuple[bool, tuple[int, ...]]:
+def jumps_at(design: Design) -> tuple[Bool[np.ndarray, "*batch"], Bool[np.ndarray, "*batch face"]]:
     """Tell whether any k depends on temperature, and at which boundaries theta must jump."""
     stack, laws = design.stack, design.laws
     exponent, tabulated = np.broadcast_arrays(laws.exponent, laws.tabulated)
@@ -24,59 +25,77 @@ def jumping_faces(design: Design) -> tuple[bool, tuple[int, ...]]:
     differs = np.diff(exponent) != 0
     for table in (laws.knots, laws.values):
         differs = differs | (np.diff(table, axis=-2) != 0).any(-1)
-    inner = differs | (varies[:, :-1] & (stack.contact[:, :-1] > 0))
-    top = varies[:, 0] & (stack.h_top > 0)
-    bottom = varies[:, -1] & (stack.r_bottom + stack.contact[:, -1] > 0)
-    faces = np.flatnonzero([top.any(), *inner.any(0), bottom.any()])
-    return bool(varies.any()), tuple(faces.tolist())
+    inner = differs | (varies[..., :-1] & (stack.contact[..., :-1] > 0))
+    top = varies[..., 0] & (stack.h_top > 0)
+    bottom = varies[..., -1] & (stack.r_bottom + stack.contact[..., -1] > 0)
+    return varies.any(-1), np.stack(
+        np.broadcast_arrays(top, *np.moveaxis(inner, -1, 0), bottom), -1
+    )
 
 
-def mesh_spacing(design: Design, ports: int, faces: tuple[int, ...], smallest: float) -> float:
-    """Return the finest lateral detail that the sources print on those boundaries."""
-    stack, (depth, height) = design.stack, design.levels
-    bounds = np.pad(np.cumsum(stack.thickness, -1), ((0, 0), (1, 0)))[:, None, list(faces)]
-    top, low = depth[:, :ports, None], (depth + height)[:, :ports, None]
-    # Each side's least clearance over the designs: a source that crosses a boundary has none.
-    distance = max(float(np.maximum((top - bounds).min(0), (bounds - low).min(0)).min()), 0.0)
-    focus = min(1.0, float(np.sqrt(stack.k_lateral / stack.k_vertical).min()))
+def finest_details(
+    design: Design, faces: tuple[int, ...], crossing: bool = False
+) -> Float[np.ndarray, "*batch"]:
+    """Return the finest lateral detail that each design's sources print on some boundaries, m.
+
+    With `crossing`, the designs are a sample, and any between them count too.
+    """
+    stack, (depth, height), ports = design.stack, design.levels, design.power.shape[-1]
+    bottoms = np.cumsum(stack.thickness, -1)
+    bounds = np.concatenate([0 * bottoms[..., :1], bottoms], -1)[..., None, list(faces)]
+    clear = depth[..., :ports, None] - bounds, bounds - (depth + height)[..., :ports, None]
+    if crossing:  # each side's least clearance: a source that crosses a boundary has none
+        clear = clear[0].min(0), clear[1].min(0)
+    distance = np.maximum(np.maximum(*clear).min((-2, -1)), 0.0)
+    focus = np.minimum(1.0, np.sqrt(stack.k_lateral / stack.k_vertical).min(-1))
+    smallest = np.minimum(*(spans.size[..., :ports].min(-1) for spans in (design.x, design.y)))
     return distance * focus + smallest / 8
 
 
-def _is_mirrored(design: Design, own: Intervals, other: Intervals) -> bool:
-    """Tell whether every design's heat is symmetric about 0 along one axis."""
+def is_mirrored(design: Design, own: Intervals, other: Intervals) -> Bool[np.ndarray, "*batch"]:
+    """Tell whose heat is symmetric about 0 along one axis, with the first design's twins."""
     ports = design.power.shape[-1]
     parts = own.center, own.size, other.center, other.size, *design.levels, design.power
-    center, *rest = (part[:, :ports] for part in parts)
-    distance = np.abs(center[0, :, None] + center[0])
-    for part in rest:
-        distance = distance + np.abs(part[0, :, None] - part[0])
+    center, *rest = (part[..., :ports] for part in parts)
+    first, *others = (part.reshape(-1, ports)[0] for part in (center, *rest))
+    distance = np.abs(first[:, None] + first) + sum(np.abs(a[:, None] - a) for a in others)
     twin = distance.argmin(1)
-    opposite = np.abs(center + center[:, twin]) <= 1e-12 * np.abs(center).max()
-    alike = all(np.allclose(part, part[:, twin], rtol=1e-12, atol=0) for part in rest)
-    return bool(alike and opposite.all() and (twin[twin] == np.arange(ports)).all())
+    found = np.abs(center + center[..., twin]) <= 1e-12 * np.abs(center).max(-1, keepdims=True)
+    found = found.all(-1) & (twin[twin] == np.arange(ports)).all()
+    for part in rest:
+        found = found & np.isclose(part, part[..., twin], rtol=1e-12, atol=0).all(-1)
+    return found
+
+
+def nodes_for(mirrored: bool, grading: graded_mesh.Grading) -> int:
+    """Count the nodes that one design needs along an axis."""
+    edges, length = graded_mesh.folded(mirrored, grading.edges, grading.extent)
+    xi, _ = graded_mesh.stretch(length * np.array([-0.5, 0.5]), edges, length, grading.spacing)
+    return 8 * int(np.ceil((float(xi[1] - xi[0]) / _MESH_STEP + 6 - 3 * mirrored) / 8))
+
+
+def nodes_along(axis: AxisPlan, spans: Intervals, spacing: Scalar) -> Int[np.ndarray, "*batch"]:
+    """Count the nodes that each design needs, working out each distinct layout once."""
+    boxes = list(axis.boxes[: axis.heated])
+    center, half = spans.center[..., boxes], spans.size[..., boxes] / 2
+    columns = np.broadcast_arrays(center - half, center + half, spans.extent[..., None])
+    table = np.concatenate([*columns[:2], columns[2][..., :1]], -1)
+    distinct, index = np.unique(table.reshape(-1, table.shape[-1]), axis=0, return_inverse=True)
+    found = [
+        nodes_for(axis.mirrored, graded_mesh.Grading(own[:-1], own[-1], spacing))
+        for own in distinct
+    ]
+    return np.array(found)[index].reshape(table.shape[:-1])
 
 
 def with_mesh(
     axis: AxisPlan, design: Design, own: Intervals, other: Intervals, spacing: Scalar
 ) -> AxisPlan:
-    """Give an axis as many mesh nodes as its most demanding design needs."""
-    center, size, extent = np.broadcast_arrays(own.center, own.size, own.extent[:, None])
-    boxes, mirrored, stretch = (
-        list(axis.boxes[: axis.heated]),
-        _is_mirrored(design, own, other),
-        0.0,
-    )
-    for n in np.unique(np.linspace(0, len(center) - 1, 32).astype(int)):
-        middle, half = center[n, boxes], size[n, boxes] / 2
-        edges, length = graded_mesh.folded(
-            mirrored, np.append(middle - half, middle + half), extent[n, 0]
-        )
-        xi, _ = graded_mesh.stretch(length * np.array([-0.5, 0.5]), edges, length, spacing)
-        stretch = max(stretch, float(xi[1] - xi[0]))
-    nodes = 8 * int(np.ceil((stretch / _MESH_STEP + 6 - 3 * mirrored) / 8))
-    if nodes > _MOST_MESH:
+    """Give an axis as many mesh nodes as the sample's most demanding design needs."""
+    axis = replace(axis, mirrored=bool(is_mirrored(design, own, other).all()))
+    if (nodes := int(nodes_along(axis, own, spacing).max())) > _MOST_MESH:
         raise InputError(
             f"This layout is too large for k(T): it needs {nodes} mesh lines, and the limit is "
             f"{_MOST_MESH}. Use fewer sources, or set k_exponent = 0."
         )
-    return replace(axis, mesh=nodes, mirrored=mirrored)
+    return replace(axis, mesh=nodes)

@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from kernels.design import Intervals
 from kernels.lateral import ewald, lattice
@@ -16,6 +16,7 @@ from kernels.plan import AxisPlan, EwaldSplit
 _LEAST_LATTICE = 6  # intervals, from which their 4n offsets are fewer than their n^2 pairs
 _LEAST_IRREGULAR = 48  # intervals, from which they outnumber a window of neighbours
 _MODES = (64, 128, 256, 512)  # few choices, so that nearby plans are equal
+_ROUNDING = 1e-14  # of the farthest centre, and far less than a derivative's nudge
 _PER_MODE = 1 / 20_000  # of a closed form's cost, for a pair and all its wide Gaussians
 
 
@@ -23,7 +24,7 @@ def with_lattice(axis: AxisPlan, spans: Intervals) -> AxisPlan:
     """Find the first heated intervals that have one size and repeat evenly, in every design."""
     boxes = list(axis.boxes[: axis.heated])
     center, size = np.broadcast_arrays(spans.center[:, boxes], spans.size[:, boxes])
-    slack = 1e-14 * np.abs(center).max()  # rounding, and far less than a derivative's nudge
+    slack = _ROUNDING * np.abs(center).max()
 
     def run(within: int) -> int:
         """Count the leading groups of `within` intervals that are even copies of the first."""
@@ -39,6 +40,24 @@ def with_lattice(axis: AxisPlan, spans: Intervals) -> AxisPlan:
     within = run(1)
     cells = run(within)
     return replace(axis, lattice=(cells, within)) if cells * within >= _LEAST_LATTICE else axis
+
+
+def on_lattice(axis: AxisPlan, spans: Intervals) -> Bool[np.ndarray, "*batch"]:
+    """Tell whose intervals lie on an axis's lattice."""
+    (cells, within), boxes = axis.lattice, list(axis.boxes[: lattice.size(axis)])
+    if not cells:
+        return np.array(True)
+    center, size = spans.center[..., boxes], spans.size[..., boxes]
+    even = center[..., :1] + sum(
+        (center[..., [step]] - center[..., :1]) * count
+        for step, count in zip(
+            (within * (cells > 1), int(within > 1)),
+            np.divmod(np.arange(len(boxes)), within),
+            strict=True,
+        )
+    )
+    slack = _ROUNDING * len(boxes) * np.abs(center).max(-1, keepdims=True)
+    return (np.abs(center - even) <= slack).all(-1) & (size == size[..., :1]).all(-1)
 
 
 def _crowd(ordered: Float[np.ndarray, "sample interval"], length: float) -> int:

@@ -8,16 +8,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from explorer.errors import InputError
 from explorer.geometry.layout import Layout
-from explorer.geometry.walls import rounded, slowest_time, within_walls
-from explorer.solve.layered import meshing, offsets
+from explorer.geometry.walls import rounded
+from explorer.solve.layered import meshing, offsets, packaging
 from explorer.study import limits
-from kernels.design import Intervals
+from kernels.design import Design, Intervals
 from kernels.dynamics import step_response
 from kernels.numerics.backend import Array
 from kernels.parts import Parts
@@ -35,7 +36,7 @@ _RESOLUTIONS = (
 )
 _LATERAL_NODES = 15  # samples of a panel: they find a peak to 1e-5, and one lies at its centre
 _DEPTH_NODES = 11  # the same in depth, where a source's field is smoother
-_MOST_CUTS = 8  # of one interval; the edges of farther sources print no detail on it
+MOST_CUTS = 8  # of one interval; the edges of farther sources print no detail on it
 _SIZE_STEP = 8  # arrays grow by this many Gaussians or rates, so that nearby plans are equal
 _FASTEST = 1e-3  # of the diffusion time across the finest detail: before the 10% point of any rise
 _SLOW_MARGIN = 1.5  # on the slowest time constant, for designs just outside the sample
@@ -100,7 +101,7 @@ def _lateral_cuts(
             mine = other.center[:32, of_box == own, None]
             distance = np.abs(other.center[:32, None, :ports] - mine).min((0, 1))
             nearest = np.array([distance[of_box[:ports] == edge // 2].min() for edge in inside])
-            inside = inside[np.argsort(nearest, kind="stable")[:_MOST_CUTS]]
+            inside = inside[np.argsort(nearest, kind="stable")[:MOST_CUTS]]
         cuts.append(sorted(inside.tolist()))
     return cuts
 
@@ -114,21 +115,56 @@ def _in_boxes(axis: AxisPlan, parts: Parts, count: int, lateral: int | None) -> 
     return replace(axis, boxes=tuple(parts.boxes(count)[picks].tolist()))
 
 
+def rows_of(
+    y: AxisPlan, z: AxisPlan, power: Float[Array, "#sample port"]
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Group the ports into rows. Return each row's first port, and each port's row."""
+    ports = power.shape[-1]
+    return _groups(np.array([y.of_box[:ports], z.of_box[:ports]], float), power)
+
+
+class Needs(NamedTuple):
+    """What the grids must span for each design."""
+
+    length: Float[np.ndarray, "*batch"]  # m, its finest detail
+    extent: Float[np.ndarray, "*batch"]  # m, its widest layer
+    fastest: Float[np.ndarray, "*batch"]  # s
+    slowest: Float[np.ndarray, "*batch"]  # s
+
+
+def needs_of(design: Design) -> Needs:
+    """Measure designs that lie within their walls."""
+    stack, ports = design.stack, design.power.shape[-1]
+    smallest = np.minimum(*(spans.size[..., :ports].min(-1) for spans in (design.x, design.y)))
+    extent = np.maximum(design.x.extent, design.y.extent)
+    if design.structure is not None:
+        extent = design.structure.extent.max((-2, -1))
+    # A thin layer keeps G flat out to k = 1/thickness, and the Gaussians must get past that.
+    thin = (stack.thickness * np.sqrt(stack.k_lateral / stack.k_vertical)).min(-1)
+    diffusivity = np.maximum(stack.k_lateral, stack.k_vertical) / stack.capacity
+    crossing = np.minimum(stack.thickness, smallest[..., None]) ** 2 / diffusivity
+    fastest = _FASTEST * crossing.min(-1)
+    if design.pulse is not None:
+        fastest = np.minimum(fastest, design.pulse.period * design.pulse.duty)
+    return Needs(np.minimum(smallest, 10 * thin), extent, fastest, packaging.slowest_times(design))
+
+
 def make_plan(
-    layout: Layout, walls: Float[np.ndarray, 2], resolution: Resolution, shortest: float
+    layout: Layout, resolution: Resolution, shortest: float, modes: int = 0
 ) -> tuple[Plan, Scales]:
-    """Plan for a sample of designs, and for step responses from the time `shortest` on."""
+    """Plan for a sample of designs within their walls, and for steps from the time `shortest` on.
+
+    A package gets so many `modes`.
+    """
     parts, count, layout = layout.parts, layout.design.x.center.shape[-1], layout.in_parts()
     design, stack, ports = layout.design, layout.design.stack, len(layout.ports)
-    design = within_walls(design, walls)
     x, y, z = (_axis(ports, *part[:2]) for part in (design.x, design.y, design.levels))
     if len(z.boxes) > limits.DEPTHS:
         raise InputError(
             f"Sources and probes lie at {len(z.boxes)} depths. The limit is {limits.DEPTHS}."
         )
 
-    labels = np.array([y.of_box[:ports], z.of_box[:ports]], float)
-    row_ports, row_of = _groups(labels, design.power)
+    row_ports, row_of = rows_of(y, z, design.power)
     members = [[p for p in range(ports) if row_of[p] == row] for row in range(len(row_ports))]
     x = replace(
         x,
@@ -136,7 +172,8 @@ def make_plan(
         cuts=_padded(_lateral_cuts(x, design.x, design.y, layout.present)),
         nodes=_LATERAL_NODES,
     )
-    nonlinear, faces = meshing.jumping_faces(design)
+    varies, jumps = meshing.jumps_at(design)
+    nonlinear, faces = bool(varies.any()), tuple(np.flatnonzero(jumps.any(0)).tolist())
     # Sources that are all centred on y = 0 are hottest there, and only k(T) needs more samples.
     centred = not design.y.center[:, :ports].any()
     y = replace(
@@ -156,18 +193,12 @@ def make_plan(
         nodes=_DEPTH_NODES if (height > 0).any() else 1,
     )
 
-    smallest = float(min(design.x.size[:, :ports].min(), design.y.size[:, :ports].min()))
-    extent = float(max(design.x.extent.max(), design.y.extent.max()))
-    # A thin layer keeps G flat out to k = 1/thickness, and the Gaussians must get past that.
-    thin = float((stack.thickness * np.sqrt(stack.k_lateral / stack.k_vertical)).min())
-    length = rounded(min(smallest, 10 * thin))
-    diffusivity = np.maximum(stack.k_lateral, stack.k_vertical) / stack.capacity
-    fastest = _FASTEST * float((np.minimum(stack.thickness, smallest) ** 2 / diffusivity).min())
-    slowest = rounded(_SLOW_MARGIN * slowest_time(stack), up=True)
-
-    spacing = length
+    needs = needs_of(design)
+    length, extent = rounded(float(needs.length.min())), float(needs.extent.max())
+    slowest, spacing = rounded(_SLOW_MARGIN * float(needs.slowest.max()), up=True), length
     if faces:
-        spacing = rounded(min(meshing.mesh_spacing(design, ports, faces, smallest), extent / 16))
+        die = max(design.x.extent.max(), design.y.extent.max())
+        spacing = rounded(min(meshing.finest_details(design, faces, True).min(), die / 16))
         x = meshing.with_mesh(x, design, design.x, design.y, spacing)
         y = meshing.with_mesh(y, design, design.y, design.x, spacing)
     needed = _multiple(
@@ -180,7 +211,8 @@ def make_plan(
     )
     if parts:
         x, y, z = (_in_boxes(axis, parts, count, n) for axis, n in ((x, 0), (y, 1), (z, None)))
-    rates = step_response.rates_needed(resolution.step, min(shortest, fastest), float(slowest))
+    shortest = min(shortest, float(needs.fastest.min()))
+    rates = step_response.rates_needed(resolution.step, shortest, float(slowest))
     plan = Plan(
         resolution=resolution,
         gaussians=needed,
@@ -195,4 +227,5 @@ def make_plan(
         parts=parts,
         surface=not (depth[:, :ports].any() or height[:, :ports].any()),
     )
-    return plan, Scales(length, slowest, spacing)
+    scales = Scales(length, slowest, spacing)
+    return packaging.with_package(plan, scales, design, modes) if modes else plan, scales

@@ -1,39 +1,54 @@
-"""Flat stacks: the stages of `kernels.pipeline`, bound to one plan."""
+"""Flat stacks and packages: the stages of `kernels.pipeline`, bound to one plan."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Bool, Float, Inexact
 
-from explorer.errors import SolveError
+from explorer.errors import InputError, SolveError
 from explorer.geometry import checks
 from explorer.geometry.layout import Layout
 from explorer.geometry.varied import Varied
-from explorer.geometry.walls import slowest_time
+from explorer.geometry.walls import within_walls
 from explorer.solve import programs
-from explorer.solve.analysis import requested, times_and_frequencies
-from explorer.solve.layered import planning
-from explorer.solve.layered.cost import cost_of
+from explorer.solve.analysis import aim_for, requested, times_and_frequencies
+from explorer.solve.layered import coverage, packaging, planning
+from explorer.solve.layered.cost import cost_of, matched
 from explorer.solve.layered.memo import Memo
 from explorer.solve.protocol import AtPower, Cost, Request, Scope
 from kernels import pipeline
 from kernels.design import Design
+from kernels.dynamics.packaged import PackageWeights
 from kernels.dynamics.port_model import PortModel
 from kernels.dynamics.response import Grid
 from kernels.lateral.factors import LateralFactors
 from kernels.numerics import loops, trees
-from kernels.numerics.backend import Array, Kernel, Scalar, to_numpy
-from kernels.plan import Plan, Scales
+from kernels.numerics.backend import (
+    Array,
+    Kernel,
+    Scalar,
+    is_traced,
+    namespace,
+    nan_unless,
+    to_numpy,
+)
+from kernels.plan import Plan, Scales, without_laws
 from kernels.steady.field import Points
+from kernels.steady.temperature import SteadyState
 
 T = TypeVar("T")
 
 _IMPEDANCE_ROOM = 2**27  # bytes of factors that a macromodel's roots and checks share
+_UNDER_A_PACKAGE = 1e-5  # for the Gaussians, which cost little beside the package's own modes
+_BEYOND_A_MESH = 1e-4  # hardly any mesh that fits meets a tighter tolerance, so none is tried
+_CHEAPLY_BETTERED = 5e-4  # past this error, the fewest modes give way to the next
+_TRIALS = 5  # designs of a sample that choose a package's modes
+_NO_GRID = Grid(np.zeros(0), np.zeros(0))
 _PRODUCT_NUMBERS = 2**21  # in one batch of `impedances`, which then stays near the cache
 
 
@@ -46,6 +61,7 @@ class LayeredSolver:
     scales: Scales
     grid: Grid | None
     tolerance: float
+    linear: bool  # it takes every k at the ambient temperature
     rank: int = 0
     compiled: bool = False
     steps: bool = True  # whether the steps with k(T) and the pulses are wanted
@@ -58,47 +74,87 @@ class LayeredSolver:
 
     @property
     def exact(self) -> bool:
-        """Whether any plan gives the same numbers, as it does without a k(T) mesh."""
-        return not self.plan.faces
+        """Whether any plan gives the same numbers, as it does without a k(T) mesh or a package."""
+        return not (self.plan.faces or self.plan.package)
 
     def _run(self, stage: Kernel[..., T], static: tuple[object, ...], *arguments: object) -> T:
         static, arguments = (self.plan, *static), (self.scales, *arguments)
         return programs.run(stage, static, *arguments, compiled=self.compiled)
 
-    def _shared(self, stage: Kernel[..., T], static: tuple[object, ...], *arguments: object) -> T:
-        """Run a stage that sees only a part of a design, which others may have too."""
-        return self.memo((stage, static), partial(self._run, stage, static), *arguments)
+    def _shared(
+        self,
+        stage: Kernel[..., T],
+        static: tuple[object, ...],
+        common: tuple[object, ...],
+        *parts: object,
+        compiled: bool = True,
+    ) -> T:
+        """Run a stage that sees only some `parts` of a design, which others may have too.
+
+        A compiled solver remembers whole blocks, and any other each design's own result.
+        """
+
+        def on(rank: int, compiled: bool) -> Callable[..., T]:
+            fixed = (self.plan, rank, *static), self.scales, *common
+            run = partial(programs.run, stage, *fixed, compiled=compiled)
+            return partial(self.memo, (stage, rank, static, bool(common and common[0])), run)
+
+        if self.compiled or is_traced(parts):
+            return on(self.rank, compiled)(*parts)
+        return loops.over_designs(on(0, False), self.rank, *to_numpy(parts))
 
     def stack_weights(self, design: Design) -> pipeline.StackWeights:
         """Run the stack's stage."""
-        return self._shared(
-            pipeline.stack_stage, (self.rank,), self.grid, design.stack, design.levels
-        )
+        return self._shared(pipeline.stack_stage, (), (self.grid,), design.stack, design.levels)
 
     def lateral_factors(self, design: Design) -> tuple[LateralFactors, LateralFactors]:
         """Run the stages along x and y."""
-        x, y = (
-            self._shared(pipeline.lateral_stage, (self.rank, axis), getattr(design, axis))
-            for axis in "xy"
-        )
+        x, y = (self._shared(pipeline.lateral_stage, (a,), (), getattr(design, a)) for a in "xy")
         return x, y
+
+    def package_weights(
+        self, design: Design, grid: Grid | None, with_poles: bool = False
+    ) -> PackageWeights | None:
+        """Run the package's stage. It is all LAPACK, which gains nothing from XLA on a CPU."""
+        if self.plan.package is None:
+            return None
+        geometry = design.stack, design.levels, packaging.extents_of(design)
+        parts = geometry, design.pulse if with_poles else None
+        compiled = self.compiled and programs.has_accelerator()
+        return self._shared(
+            pipeline.package_stage, (with_poles,), (grid,), *parts, compiled=compiled
+        )
+
+    def _checked(self, design: Design, steady: SteadyState) -> SteadyState:
+        """Turn the results of a design with sized layers into NaN, unless the plan holds for it."""
+        if design.structure is None:
+            return steady
+        sound = packaging.holds(self.plan.package, design)
+        peak, error = nan_unless(steady.peak, sound[..., None]), nan_unless(steady.error, sound)
+        return steady._replace(peak=peak, error=error)
 
     def evaluate(self, design: Design) -> pipeline.Outcome:
         """Run every stage."""
-        z, (x, y), rank = self.stack_weights(design), self.lateral_factors(design), (self.rank,)
-        outcome = self._run(pipeline.combine, rank, (z, x, y), design.laws, design.power)
+        design, rank = packaging.as_die(design), (self.rank,)
         # A sweep stores no step with k(T).
-        more = self.scope.pulsed or (self.plan.nonlinear and not self.rank)
-        if self.grid is None or not (more and self.steps):
-            return outcome
-        own = self._shared(
-            pipeline.transient_stage, rank, design.stack, design.levels, design.pulse
+        more = self.steps and (self.scope.pulsed or (self.plan.nonlinear and not self.rank))
+        z, (x, y) = self.stack_weights(design), self.lateral_factors(design)
+        package = self.package_weights(design, self.grid, more)
+        steady, response, _ = self._run(
+            pipeline.combine, rank, (z, x, y), design.laws, design.power, package
         )
-        parts = (own, z.steady, x, y), design.laws, (design.power, design.pulse), outcome.steady
-        times = self.grid.times[: 1 if self.rank else None]
-        return outcome._replace(
-            transient=self._run(pipeline.combine_transient, rank, times, *parts)
-        )
+        if design.structure is not None:
+            steady = self._checked(design, steady)
+            maximum = namespace(steady).maximum
+            response = response and response._replace(error=maximum(response.error, steady.error))
+        if self.grid is None or not more:
+            return pipeline.Outcome(steady, response)
+        inputs = design.stack, design.levels, design.pulse
+        own = self._shared(pipeline.transient_stage, (), (), *inputs)
+        parts = (own, z.steady, x, y), design.laws, (design.power, design.pulse), steady, package
+        times = self.grid.times if len(self.grid.times) and not self.rank else np.ones(1)
+        found = self._run(pipeline.combine_transient, rank, times, *parts)
+        return pipeline.Outcome(steady, response, found)
 
     def traced(self, varied: Varied, layout: Layout) -> pipeline.Outcome:
         """Run every stage. Those that no tracer reaches stay on NumPy."""
@@ -108,42 +164,58 @@ class LayeredSolver:
         self, design: Design, grids: Sequence[Points], time: Scalar | None
     ) -> list[Float[Array, "depth x y"]]:
         """Return the rise on each grid, steady or at a time."""
-        factors = self.lateral_factors(design)
+        package = self.package_weights(design := packaging.as_die(design), None)
+        factors = *self.lateral_factors(design), package and package.steady
         return self._run(pipeline.temperature_fields, (), design, factors, grids, time)
 
     def under_any_power(self, varied: Varied, design: Design) -> tuple[AtPower, PortModel]:
         """Return the steady state as a function of the ports' power, and the poles."""
+        design = packaging.as_die(design)
         z, (x, y) = self.stack_weights(design), self.lateral_factors(design)
-        model = self._run(pipeline.port_model, (), design.stack, design.levels, x.pairs, y.pairs)
+        package = self.package_weights(design._replace(pulse=None), self.grid or _NO_GRID, True)
+        model = self._run(pipeline.port_model, (), design.stack, design.levels, (x, y), package)
         combine = partial(self._run, pipeline.combine, (0,), (z, x, y), design.laws)
-        return lambda power: combine(power).steady, model
+        return lambda power: self._checked(design, combine(power, package).steady), model
 
     @cached_property
-    def _sampling(self) -> LayeredSolver:
-        return self.remembering(_IMPEDANCE_ROOM)
+    def _sampled(self) -> Memo:
+        return Memo(_IMPEDANCE_ROOM)
 
     def impedances(
         self, designs: Design, s: Inexact[np.ndarray, " s"], rate: float
     ) -> tuple[Inexact[np.ndarray, "#design s port port"], float] | None:
         """Return Z at any s, computing each distinct stack and layout factor only once."""
-        count, shared = max(map(len, trees.leaves(designs))), self._sampling._shared
+        designs, memo = packaging.as_die(designs), self._sampled
+        if designs.structure is not None and not packaging.holds(self.plan.package, designs).all():
+            return None
+
+        def shared(stage: Kernel[..., T], static: tuple[object, ...], *inputs: object) -> T:
+            return memo((stage, static), partial(self._run, stage, static), *inputs)
 
         def factors(n: int) -> tuple[object, ...]:
             one = checks.one_design(designs, (n,))
             lateral = (shared(pipeline.pairs_along, (axis,), getattr(one, axis)) for axis in "xy")
-            return shared(pipeline.weights_at, (), one.stack, one.levels, s), *lateral
+            geometry = one.stack, one.levels, self.plan.package and packaging.extents_of(one)
+            return shared(pipeline.weights_at, (), geometry, s), *lateral
 
-        batch = max(1, _PRODUCT_NUMBERS // (self.plan.ports**2 * (len(s) + self.plan.gaussians)))
-        found = []
+        each = self.plan.ports**2 * (len(s) + self.plan.gaussians) + 2 * len(s) * matched(self.plan)
+        count, batch, found = (
+            max(map(len, trees.leaves(designs))),
+            _PRODUCT_NUMBERS // each or 1,
+            [],
+        )
         for start in range(0, count, batch):
             stacked = loops.map_rows(factors, np.arange(start, min(start + batch, count)))
             found.append(programs.run(pipeline.impedances, (self.plan,), *stacked))
-        z, error = (np.concatenate(part) for part in zip(*found, strict=True))
+        z, *errors = (np.concatenate(part) for part in zip(*found, strict=True))
         if not np.isfinite(z).all():
             raise SolveError("The kernel overflowed for this design. Check its dimensions.")
-        if s[0] == 0 and (error > self.tolerance * z[:, 0].real.max((1, 2))).any():
+        if s[0] != 0:
+            return z, self.tolerance
+        fit, unmatched = (float((own / z[:, 0].real.max((1, 2))).max()) for own in errors)
+        if fit > self.tolerance or unmatched > self.scope.study.tolerance:
             return None
-        return z, self.tolerance
+        return z, self.tolerance + unmatched
 
     def cost(self) -> Cost:
         """Estimate what its designs take. Raises InputError if one is past the limit."""
@@ -155,9 +227,19 @@ class LayeredSolver:
         """Return the solver for blocks of designs."""
         return replace(self, rank=rank, compiled=compiled)
 
-    def evaluate_block(self, designs: Design) -> tuple[pipeline.Outcome, str]:
-        """Return a block's results. The kernel refuses no design."""
-        return to_numpy(self.evaluate(designs)), ""
+    @cached_property
+    def _row_of(self) -> tuple[int, ...]:
+        power = self.scope.sample.in_parts().design.power
+        return planning.rows_of(self.plan.y, self.plan.z, power)[1]
+
+    def covers(self, designs: Design) -> Bool[Array, "*#design"]:
+        """Check for each design what the plan took from its sample."""
+        bounded = "die.size" in self.scope.study.values
+        far = np.array(True) if bounded else coverage.walls_are_far(designs)
+        designs = packaging.as_die(self.scope.sample._replace(design=designs).in_parts().design)
+        designs = _at_ambient(designs) if self.linear else designs
+        with np.errstate(all="ignore"):  # an impossible design has no meaningful measures
+            return far & coverage.covers(self.plan, self.scales, designs, self._row_of)
 
     def remembering(self, room: int) -> LayeredSolver:
         """Let each stage that sees one part of a design keep `room` bytes of its results."""
@@ -168,21 +250,70 @@ class LayeredSolver:
         return replace(self, steps=False)
 
 
-def solvers(scope: Scope, request: Request) -> Iterator[LayeredSolver]:
+def _at_ambient(design: Design) -> Design:
+    """Give every material a constant k."""
+    laws = design.laws
+    flat = {key: 0 * getattr(laws, key) for key in ("exponent", "tabulated", "knots", "values")}
+    return design._replace(laws=laws._replace(**flat))
+
+
+def _on_plans(scope: Scope, request: Request, modes: int = 0) -> Iterator[LayeredSolver]:
     """Yield solvers on ever finer grids, from the coarsest that usually meets the tolerance."""
-    sample, design = scope.sample, scope.sample.design
-    grid = times_and_frequencies(scope.study, slowest_time(design.stack))
-    shortest = float(grid.times.min())
-    if design.pulse is not None:
-        shortest = min(shortest, float((design.pulse.period * design.pulse.duty).min()))
+    design = packaging.as_die(within_walls(scope.sample.design, scope.walls))
+    slowest = float(packaging.slowest_times(design).max())
+    grid = request.grid or times_and_frequencies(scope.study, slowest)
+    shortest = float(grid.times.min(initial=np.inf))
+    design = _at_ambient(design) if request.linear else design
     if request.free_power:
-        distinct = np.arange(len(sample.ports), dtype=float)[None]
-        sample = sample._replace(design=design._replace(power=distinct))
+        design = design._replace(power=np.arange(len(scope.sample.ports), dtype=float)[None])
     # Fitting amplifies the kernel's error, so a loose tolerance in the study does not apply there.
     tolerance = min(scope.study.tolerance, request.fitted_to)
+    if design.structure is not None:
+        tolerance = min(tolerance, _UNDER_A_PACKAGE)
     for resolution in planning.resolutions(tolerance / request.margin):
-        plan, scales = planning.make_plan(sample, scope.walls, resolution, shortest)
+        sample = scope.sample._replace(design=design)
+        plan, scales = planning.make_plan(sample, resolution, shortest, modes)
         plan = replace(plan, matrices=request.matrices, float32=request.float32)
-        solver = LayeredSolver(scope, plan, scales, requested(grid, request), tolerance)
+        solver = LayeredSolver(
+            scope, plan, scales, requested(grid, request), tolerance, request.linear
+        )
         solver.cost()
         yield solver
+
+
+def _trial_error(solver: LayeredSolver, count: int) -> float:
+    """Estimate R_TH's worst error on a few valid designs of the sample, or NaN if it fails one."""
+    scope, valid = solver.scope, np.flatnonzero(solver.scope.valid)
+    picks = valid[
+        np.unique(
+            np.linspace(0, len(valid) - 1, count).astype(int) if count > 1 else len(valid) // 2
+        )
+    ]
+    linear = replace(solver, plan=without_laws(solver.plan), grid=None).remembering(0)
+    return float(np.max([linear.evaluate(scope.lay_out_sample(n)).steady.error for n in picks]))
+
+
+def solvers(scope: Scope, request: Request) -> Iterator[LayeredSolver]:
+    """Yield ever finer solvers. Sized layers get none if mode matching does not suit them."""
+    design = packaging.as_die(within_walls(scope.sample.design, scope.walls))
+    if design.structure is None or len(packaging.first_layers(design)) == 1:
+        yield from _on_plans(scope, request)
+        return
+    tolerance, error = scope.study.tolerance / request.margin, np.inf
+    for modes in packaging.MODES:
+        if modes > packaging.AS_QUICK_AS_A_MESH and error > _BEYOND_A_MESH:
+            break
+        try:
+            solver = next(_on_plans(scope, request, modes))
+        except InputError:  # too large, which it may not be for the mesh
+            break
+        if np.isnan(error := _trial_error(solver, 1 if request.checked else _TRIALS)):
+            break
+        aim = aim_for(tolerance) if modes < packaging.AS_QUICK_AS_A_MESH else tolerance
+        if error <= (min(aim, _CHEAPLY_BETTERED) if modes == packaging.MODES[0] else aim):
+            yield solver
+    if error <= _BEYOND_A_MESH and scope.study.tolerance < _BEYOND_A_MESH:
+        raise SolveError(
+            f"analysis.tolerance = {scope.study.tolerance:g} cannot be met for this package: mode "
+            f"matching reaches about {error:.1e}. Raise the tolerance, or leave it out."
+        )

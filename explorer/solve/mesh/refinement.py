@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from explorer.errors import InputError, SolveError
+from explorer.solve.analysis import aim_for
 from explorer.solve.mesh import estimate
 from explorer.solve.mesh.discretisation import Mesh, Symmetry, build_mesh, symmetry_of
 from explorer.solve.mesh.grading import LEVELS
@@ -17,8 +18,6 @@ from explorer.solve.mesh.sector import Sector
 from explorer.study import limits
 from kernels.design import Design
 
-# A loose tolerance is still bettered where the next mesh fits: to this share of it, or this error.
-_AIM = 0.4, 5e-3
 _WORKING_FIELDS = 60  # that a solve holds besides its results: the search, and the history of k(T)
 _DECADES = 12  # from the slowest mode to the end of the band, at most
 
@@ -73,10 +72,7 @@ def solve(
         raise InputError(reason)
     if not tolerance:
         return Solved(model, model.mesh.level.error)
-    aim, power = (
-        min(tolerance, max(_AIM[0] * tolerance, _AIM[1])),
-        (shares > 0) @ np.asarray(design.power),
-    )
+    aim, power = aim_for(tolerance), (shares > 0) @ np.asarray(design.power)
     for n in range(2, len(LEVELS)):
         finer = on_level(n)
         if reason := too_large(finer, 2):

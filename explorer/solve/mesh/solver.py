@@ -1,27 +1,26 @@
-"""Structures: designs with blocks or sized layers, each solved on its own mesh."""
+"""Structures that the kernel cannot solve, each on its own mesh."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 import numpy as np
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Bool, Float, Inexact, Int
 
-from explorer.errors import InputError, SolveError
+from explorer.errors import InputError
 from explorer.geometry import checks
 from explorer.geometry.layout import Layout
 from explorer.geometry.solids import why_impossible
 from explorer.geometry.varied import Varied
-from explorer.geometry.walls import within_walls
+from explorer.geometry.walls import slowest_times, within_walls
 from explorer.solve import programs
 from explorer.solve.analysis import fastest_rate, requested, times_and_frequencies
 from explorer.solve.mesh import readings, refinement
 from explorer.solve.mesh.discretisation import EVEN, Symmetry, symmetry_of
 from explorer.solve.mesh.readings import Read, Readings, Shapes, Taus, Vectors
 from explorer.solve.mesh.refinement import Precision, Solved
-from explorer.solve.mesh.sector import varies
 from explorer.solve.protocol import AtPower, Cost, Request, Scope
 from explorer.threads import one_thread
 from kernels.design import Design
@@ -36,7 +35,6 @@ from kernels.steady.temperature import SteadyState
 
 _EXTREMES = 4  # designs of a sample that are asked for their slowest time constant
 _SLOW_MARGIN = 1.5  # for the others; one that is slower still moves its own grid of poles
-_SECONDS = 2.0  # for one design of a few fingers, with its dynamics
 
 
 def _bytes(tree: object) -> bytes:
@@ -53,12 +51,11 @@ def _steady(read: Read, power: Float[Array, " port"]) -> SteadyState:
 
 @dataclass(frozen=True, eq=False)
 class MeshSolver:
-    """Solves designs one at a time, with `rank` leading axes of length 1. It keeps the latest."""
+    """Solves designs one at a time, and keeps the latest."""
 
     scope: Scope
     request: Request
     shapes: Shapes
-    rank: int = 0
     steps: bool = True  # whether the steps with k(T) and the pulses are wanted
     exact: bool = False  # a traced design's mesh may be rougher, or less folded
     _latest: dict[tuple[bytes, bool], Solved] = field(default_factory=dict)
@@ -73,10 +70,6 @@ class MeshSolver:
     def slowest(self) -> float:
         """A bound on the slowest time constant, s."""
         return self.shapes.slowest()
-
-    @cached_property
-    def _nonlinear(self) -> bool:
-        return bool(varies(self.scope.sample.design.laws).any())
 
     def _solved(
         self, design: Design, dynamic: bool, most: Symmetry = (EVEN, EVEN), rate: float = 0.0
@@ -115,7 +108,7 @@ class MeshSolver:
         else:
             r_th = read("resistance", design.power)[0]
             found = poles.PoleResidue(np.ones(GROUP), r_th[None] / np.full((GROUP, 1, 1), GROUP))
-        if self._nonlinear:
+        if self.scope.varies_with_temperature:
             shares, listed = read("shares", design.power)
             order = namespace(listed).nan_to_num(stop_gradient(listed)).round().astype(int)
         return PortModel(found, shares, order)
@@ -125,8 +118,7 @@ class MeshSolver:
         if self.grid is None:
             return Outcome(steady, None)
         outcome = Outcome(steady, Response(*read("response", power), steady.error))  # type: ignore[call-arg]
-        # A sweep stores no step with k(T).
-        if not (self.steps and (self.scope.pulsed or (self._nonlinear and not self.rank))):
+        if not (self.steps and (self.scope.pulsed or self.scope.varies_with_temperature)):
             return outcome
         model, peaks = (
             each_matrix(self._port_model(read, design), lambda own: (own @ power)[..., None]),
@@ -134,7 +126,9 @@ class MeshSolver:
         )
         if design.pulse is not None:
             pulsed, held, level = read("pulse_peaks", power)
-            equivalent = _steady(read, level * power) if self._nonlinear else None
+            equivalent = (
+                _steady(read, level * power) if self.scope.varies_with_temperature else None
+            )
             peaks = transient.PulsePeaks(pulsed, held, level, equivalent)
         times = self.grid.times if len(self.grid.times) else np.ones(1)
         arguments = model, design.laws, design.pulse, steady, times, peaks
@@ -161,7 +155,7 @@ class MeshSolver:
         self, design: Design, grids: Sequence[Points], time: Scalar | None
     ) -> list[Float[Array, "depth x y"]]:
         """Return the rise on each grid, steady or at a time."""
-        if time is not None and self._nonlinear:
+        if time is not None and self.scope.varies_with_temperature:
             raise InputError(
                 "A map at a finite time is not supported for a structure with k(T). Leave out the "
                 "time, or set k_exponent = 0 for its materials."
@@ -212,22 +206,16 @@ class MeshSolver:
         return z, max(error for *_, error in found)
 
     def cost(self) -> Cost:
-        """Guess the time. Each design is checked against the memory limit as it is meshed."""
-        seconds = np.array([_SECONDS, 0, 0, 0])
-        return Cost(np.ones(4), seconds, seconds, 1, alone=True)
+        """Promise nothing. Each design is checked against the memory limit as it is meshed."""
+        return Cost(np.ones(4), np.zeros(4), np.zeros(4), 1, alone=True)
 
     def for_blocks(self, rank: int, compiled: bool) -> MeshSolver:
-        """Return the solver for blocks of one design."""
-        return replace(self, rank=rank, _latest={})
+        """Refuse: a sweep solves each of its designs alone."""
+        raise TypeError("the mesh solver takes one design at a time")
 
-    def evaluate_block(self, designs: Design) -> tuple[Outcome, str]:
-        """Solve one design. If it is past its own mesh's limits, that says nothing of others."""
-        design, reason = checks.one_design(designs, (0,) * self.rank), ""
-        try:
-            outcome = self.evaluate(design)
-        except (InputError, SolveError) as error:
-            outcome, reason = self._blank(design), str(error)
-        return trees.map_leaves(lambda leaf: np.asarray(leaf)[(None,) * self.rank], outcome), reason
+    def covers(self, designs: Design) -> Bool[Array, ""]:
+        """Accept all: each design gets its own mesh, and its own slowest pole."""
+        return np.array(True)
 
     def remembering(self, room: int) -> MeshSolver:
         """Return this solver: it already keeps the latest model."""
@@ -239,24 +227,26 @@ class MeshSolver:
 
 
 def _slowest_of(scope: Scope) -> float:
-    """Bound the slowest time constant of a few of the sample's valid designs."""
-    designs, valid = (
-        within_walls(scope.sample.in_parts().design, scope.walls),
-        np.flatnonzero(scope.valid),
-    )
-    picks = valid[np.unique(np.linspace(0, len(valid) - 1, _EXTREMES).astype(int))]
-    with one_thread():
-        return _SLOW_MARGIN * max(
-            refinement.slowest_time(checks.one_design(designs, (n,))) for n in picks
-        )
+    """Bound the slowest time constant of the sample's valid designs that seem the slowest."""
+    designs = within_walls(scope.sample.in_parts().design, scope.walls)
+    guess = np.broadcast_to(slowest_times(designs.stack), scope.valid.shape)
+    ranked = [n for n in np.argsort(guess, kind="stable") if scope.valid[n]]
+    found, failure = [], None
+    for n in np.unique(np.linspace(len(ranked) - 1, 0, _EXTREMES).astype(int)):
+        try:
+            with one_thread():
+                found.append(refinement.slowest_time(checks.one_design(designs, (ranked[n],))))
+        except InputError as error:
+            failure = error
+    if failure and not found:
+        raise failure
+    return _SLOW_MARGIN * max(found)
 
 
 def solvers(scope: Scope, request: Request) -> Iterator[MeshSolver]:
     """Yield the one solver: each design refines its own mesh."""
-    if request.float32:
-        raise InputError("--float32 applies only to the curves of a flat stack. Leave it out.")
-    slowest, grid = cache(partial(_slowest_of, scope)), None
-    if request.dynamic:
+    slowest, grid = cache(partial(_slowest_of, scope)), request.grid
+    if request.dynamic and grid is None:
         listed = {"analysis.times", "analysis.frequencies"} <= scope.study.values.keys()
         grid = requested(times_and_frequencies(scope.study, 1.0 if listed else slowest()), request)
     yield MeshSolver(scope, request, Shapes(grid, slowest, fastest_rate(scope.study)))

@@ -1,0 +1,145 @@
+"""A design's results as a vector that is smooth in its values, and back.
+
+Every entry is scaled so that its error is a share of what it stands for. The last one is a guard:
+how near the design comes to the end of a k(T) law.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from explorer.solve.status import error_of, pulses_of, settled
+from kernels.dynamics.pulses import Pulsed
+from kernels.dynamics.response import Grid, Response
+from kernels.dynamics.transient import Transient
+from kernels.numerics.backend import Array
+from kernels.pipeline import Outcome
+from kernels.steady.temperature import SteadyState
+
+COMPOUNDED = 2  # a structure's result is a scale times a share, and both may be off
+_FAINT = 1e-3  # of the ports' mean peak: a smaller rise is only as accurate as one of this size
+_TINY = 1e-100  # K, stands for the rise of a design without power
+_SPEEDS = (
+    0.1  # a rise time or cutoff moves about ten times as much as the curve that it is read from
+)
+_GUARD = 1e-3  # an error in this entry matters only near the limit, where designs are solved
+_NEAR_THE_LIMIT = 0.95  # of a law's highest temperature
+_OWN_ERROR = 1e-3  # keeps the mesh's estimate, which is not smooth, from steering a fit
+
+Vectors = Float[np.ndarray, "*design entry"]
+Rises = Float[Array, "*design _box"]
+
+
+def is_smooth(outcome: Outcome) -> bool:
+    """Tell whether one design has all its results."""
+    states = outcome.steady, pulses_of(outcome) or outcome.steady
+    return bool(all(map(settled, states)) and np.isfinite(error_of(outcome)))
+
+
+def is_safe(vectors: Vectors) -> Bool[np.ndarray, "*design"]:
+    """Tell which interpolated designs are clear of the end of every k(T) law."""
+    return vectors[..., -1] < _GUARD * _NEAR_THE_LIMIT
+
+
+def _guard(outcome: Outcome) -> list[float]:
+    pulsed = pulses_of(outcome) or outcome.steady
+    return [_GUARD * max(outcome.steady.overrun.max(), pulsed.overrun.max())]
+
+
+def _rises(outcome: Outcome) -> list[tuple[Rises, ...]]:
+    """Return the steady rises, and any pulsed ones. Each group ends with the ports' peaks."""
+    groups: list[tuple[Rises, ...]] = [(outcome.steady.mean, outcome.steady.peak)]
+    if pulsed := pulses_of(outcome):
+        groups.append((pulsed.rise, pulsed.mean, pulsed.peak))
+    return groups
+
+
+def _scale(group: tuple[Rises, ...]) -> Float[Array, "*design 1"]:
+    return group[-1].mean(-1, keepdims=True) + _TINY
+
+
+def correction(true: Outcome, linear: Outcome) -> Vectors:
+    """Return the logarithm of each rise with k(T) over the linear one."""
+    ratios = [
+        np.log((a + _FAINT * _scale(cold)) / (b + _FAINT * _scale(cold)))
+        for hot, cold in zip(_rises(true), _rises(linear), strict=True)
+        for a, b in zip(hot, cold, strict=True)
+    ]
+    return np.concatenate([*ratios, _guard(true)])
+
+
+def corrected(linear: Outcome, vectors: Vectors, error: Float[np.ndarray, "*design"]) -> Outcome:
+    """Apply `correction`s to the linear results of some designs, and add to their estimates."""
+    found, start = [], 0
+    for group in _rises(linear):
+        faint = _FAINT * _scale(group)
+        for own in group:
+            ratio, start = vectors[..., start : start + own.shape[-1]], start + own.shape[-1]
+            found.append(own + (own + faint) * np.expm1(ratio))
+    steady, response, transient = linear
+    assert response is not None
+    if transient and transient.pulsed:
+        rise, mean, peak = found[2:]
+        transient = transient._replace(
+            pulsed=transient.pulsed._replace(rise=rise, mean=mean, peak=peak)
+        )
+    steady = steady._replace(mean=found[0], peak=found[1])
+    return Outcome(steady, response._replace(error=response.error + error), transient)
+
+
+def whole(outcome: Outcome) -> Vectors:
+    """Return all that a sweep stores of a structure: logarithms of scales, and shares of them."""
+    response = outcome.response
+    assert response is not None
+    matrices, resistance = (
+        (outcome.steady.r_th, *response[:3]),
+        outcome.steady.r_th.diagonal().mean(),
+    )
+    parts = [np.log(resistance), *(own / resistance for own in matrices)]
+    for group in _rises(outcome):
+        parts += [np.log(_scale(group)), *(own / _scale(group) for own in group)]
+    parts += [_SPEEDS * np.log(response.rise_time), _SPEEDS * np.log(response.cutoff)]
+    return np.concatenate([*map(np.ravel, parts), [_OWN_ERROR * response.error], _guard(outcome)])
+
+
+def own_error(vector: Vectors) -> float:
+    """Return the solver's estimate from one design's `whole` vector."""
+    return float(vector[-2] / _OWN_ERROR)
+
+
+class Sizes(NamedTuple):
+    """What fixes the length of a `whole` vector."""
+
+    ports: int
+    probes: int
+    grid: Grid
+    pulsed: bool
+
+
+def from_whole(sizes: Sizes, vectors: Float[np.ndarray, "design entry"], error: float) -> Outcome:
+    """Undo `whole`."""
+    (ports, probes, grid, is_pulsed), count, start = sizes, len(vectors), 0
+
+    def take(*shape: int) -> Float[np.ndarray, "design ..."]:
+        nonlocal start
+        start += (size := int(np.prod(shape)))
+        return vectors[:, start - size : start].reshape(count, *shape)
+
+    def scaled(*shapes: tuple[int, ...]) -> list[Float[np.ndarray, "design ..."]]:
+        scale = np.exp(take())
+        return [take(*own) * scale.reshape(-1, *(1,) * len(own)) for own in shapes]
+
+    rows = [(), *((len(own),) for own in (*grid, grid.frequencies))]
+    r_th, z_th, z_real, z_imag = scaled(*((*own, ports, ports) for own in rows))
+    errors, fine = np.full(count, error), (np.zeros((count, 1)), np.ones(count, bool))
+    mean, peak = scaled((ports + probes,), (ports,))
+    transient = None
+    if is_pulsed:
+        none, (rise, average, highest) = np.zeros((count, 0)), scaled(*[(ports,)] * 3)
+        transient = Transient(none, Pulsed(rise, average, highest, none, none, *fine))
+    rise_time, cutoff = (np.exp(take(ports) / _SPEEDS) for _ in range(2))
+    response = Response(np.maximum(z_th, 0.0), z_real, z_imag, rise_time, cutoff, errors)
+    return Outcome(SteadyState(r_th, mean, peak, *fine, errors), response, transient)
