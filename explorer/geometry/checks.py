@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from explorer.errors import InputError
 from explorer.geometry.layout import Layout
@@ -195,6 +195,13 @@ def any_fault(faults: list[Fault]) -> Bool[Array, "*#design"] | np.bool_:
     for fault in faults:
         broken = fault.broken.any(-1) | broken
     return broken
+
+
+def smooth_sets(layout: Layout, faults: list[Fault]) -> Int[np.ndarray, "*#design"]:
+    """Label designs alike if no face passes another between them, and 0 if they are impossible."""
+    design = layout.in_parts().design
+    labels = 2 * Arrangements(design).contacts() + design.power.any(-1)
+    return np.where(any_fault(faults), 0, labels)
 
 
 def first_reason(faults: list[Fault], design: Index = ()) -> str | None:

@@ -42,7 +42,7 @@ class Demand(NamedTuple):
         """Count the solves that a fit usually takes: a cubic's terms, corners and checks."""
         return math.comb(axes + 3, 3) + min(2**axes, 16) - 2 + self.checks * (axes + 1)
 
-    def pays(self, count: int, axes: int) -> bool:
+    def pays(self, count: float, axes: int) -> bool:
         """Tell whether to try interpolating so many points."""
         return axes > 0 and count >= 1.5 * self.price * self.solves(axes)
 
@@ -172,14 +172,17 @@ class Cartographer:
                 room = np.array(sizes) < list(map(len, lines))
                 raise _UnfitError(int(((1 + room) * fitted.terms.max(0)).argmax()))
 
-    def chart(self, region: Region) -> list[Piece]:
-        """Return the pieces. The solves cost no more than solving every point would."""
-        self._limit = len(self.solved) + region.count / self.demand.price
+    def chart(self, region: Region, asked: int | None = None) -> list[Piece]:
+        """Return the pieces, for at most the cost of solving all points, or so many `asked`."""
+        density = (asked or region.count) / region.count
+        self._limit = len(self.solved) + density * region.count / self.demand.price
         pieces, waiting = [], [region]
         while waiting:
             waiting.sort(key=lambda own: own.count)
             own = waiting.pop()
-            if not self.demand.pays(own.count, int(np.count_nonzero(np.ptp(own.box, axis=0)))):
+            if not self.demand.pays(
+                density * own.count, np.ptp(own.box, axis=0).astype(bool).sum()
+            ):
                 continue
             try:
                 pieces.append(self._fit(own))

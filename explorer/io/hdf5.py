@@ -15,7 +15,7 @@ from explorer.version import __version__
 if TYPE_CHECKING:
     import h5py  # each function imports it, since telling that a file is a study needs none
 
-VERSIONS = {"sweep": 2, "macromodel": 1, "optimization": 1, "fit": 1, "curve model": 1}
+VERSIONS = {"sweep": 2, "macromodel": 2, "optimization": 1, "fit": 1, "curve model": 1}
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 

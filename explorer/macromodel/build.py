@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Float
 
 from explorer.errors import InputError, SolveError
-from explorer.macromodel import validation
-from explorer.macromodel.model import Macromodel, to_coordinate
+from explorer.macromodel import bends, validation
+from explorer.macromodel.model import Macromodel, Validation, to_coordinate
 from explorer.macromodel.moments import match_moments
 from explorer.macromodel.network import Network, matrix_power
+from explorer.macromodel.responses import Responses
 from explorer.macromodel.sampler import Sampler
 from explorer.macromodel.scaling import neighbour_scalings
 from explorer.macromodel.target import Band, Target, bandwidth_of, check_method
@@ -22,6 +23,7 @@ from explorer.macromodel.vector_fit import fit_target
 from explorer.solve.api import between
 from explorer.study.fields import Number
 from explorer.study.model import Study
+from explorer.threads import one_thread
 from explorer.units import NUMBER
 from kernels.dynamics.blend import STEADY_ORDER, Roots
 
@@ -75,15 +77,17 @@ def _first_knots(study: Study, grid: Grid) -> Knots:
 def _too_large(knots: Knots, sampler: Sampler) -> bool:
     roots = math.prod(len(own) for own in knots.values())
     steady = math.prod(STEADY_ORDER * (len(own) - 1) + 1 for own in knots.values())
-    numbers = (steady + 3 * roots * len(sampler.band.times)) * len(sampler.ports) ** 2
+    edges = len(knots) * (STEADY_ORDER - 1) * len(bends.bands_of(sampler.band))
+    numbers = (steady + roots * (3 * len(sampler.band.times) + edges)) * len(sampler.ports) ** 2
     return roots > MOST_ROOTS or 8 * (numbers + 2 * roots * 3 ** len(knots)) > MOST_BYTES
 
 
 class _Builder:
     """Makes the arrays of a model, keeping the roots that a finer grid shares."""
 
-    def __init__(self, sampler: Sampler, tolerance: float, method: str) -> None:
-        self._sampler, self._tolerance, self._method = sampler, tolerance, method
+    def __init__(self, responses: Responses, tolerance: float, method: str) -> None:
+        self._responses, self._tolerance, self._method = responses, tolerance, method
+        self._sampler = sampler = responses.sampler
         self._networks: dict[tuple[float, ...], Network] = {}
         self._points = 1
         self._batch = max(1, _BATCH_BYTES // (1024 * len(sampler.ports) ** 2))
@@ -101,18 +105,18 @@ class _Builder:
         return [dict(zip(knots, points[n : n + self._batch].T, strict=True)) for n in starts]
 
     def roots(self, knots: Knots) -> Roots:
-        """Fit the roots, their scalings and the steady grid."""
+        """Fit the roots, their scalings, their bends and the steady grid."""
         places = list(itertools.product(*knots.values()))
         new = np.array([place for place in places if place not in self._networks])
         for batch in self._batches(knots, new):
             fitted = map(self._root, self._sampler.targets(batch))
             self._networks |= zip(zip(*batch.values(), strict=True), fitted, strict=True)
         dense = [validation.subdivide(own, STEADY_ORDER) for own in knots.values()]
-        batches = self._batches(knots, np.array(list(itertools.product(*dense))))
-        steady = np.concatenate([self._sampler(batch, np.zeros(1))[:, 0] for batch in batches])
+        steady = self._responses.r_th(np.array(list(itertools.product(*dense))))
         steady = steady.reshape(*map(len, dense), *steady.shape[1:])
         networks = [self._networks[place] for place in places]
-        return assemble_roots(knots, networks, self._sampler.band, steady)
+        roots = assemble_roots(knots, networks, self._sampler.band, steady)
+        return bends.with_bends(roots, knots, self._responses)
 
 
 def assemble_roots(
@@ -140,6 +144,7 @@ def assemble_roots(
     )
 
 
+@one_thread()
 def build_macromodel(
     study: Study,
     *,
@@ -167,8 +172,10 @@ def build_macromodel(
     knots: Knots | None = _first_knots(study, grid)
     choices = {a.parameter.path: between(*np.unique(a.values)[[0, -1]]) for a in study.axes}
     sampler = Sampler(study, choices, bandwidth_of(study, bandwidth))
-    builder = _Builder(sampler, tolerance * _ROOT_SHARE, method)
-    model = None
+    ranges = {path: (own[0], own[-1]) for path, own in _first_knots(study, None).items()}
+    responses = Responses(sampler, ranges, tolerance)
+    builder = _Builder(responses, tolerance * _ROOT_SHARE, method)
+    model, left = None, tolerance - responses.error
     while knots is not None:
         if _too_large(knots, sampler):
             reached = f" The last grid's error was {model.validation_error:.2g}." if model else ""
@@ -179,10 +186,11 @@ def build_macromodel(
             )
         roots = builder.roots(knots)
         index = validation.between_roots(roots.tau.shape[:-1])
-        checked = validation.validate(sampler, knots, roots, index)
-        model = Macromodel(study, sampler.ports, knots, sampler.band, roots, checked)
+        checked = validation.validate(responses, knots, roots, index)
+        stated = Validation(checked.points, *(own + responses.error for own in checked[1:]))
+        model = Macromodel(study, sampler.ports, knots, sampler.band, roots, stated)
         if progress:
             progress(model.size, model.validation_error)
-        knots = validation.refine(knots, index, checked, tolerance) if grid is None else None
+        knots = validation.refine(knots, index, checked, left) if grid is None else None
     assert model is not None
     return model

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
-from jaxtyping import Inexact, Shaped
+from jaxtyping import Inexact, Int, Shaped
 
 from explorer.errors import InputError
 from explorer.geometry import checks
+from explorer.geometry.layout import Layout
 from explorer.macromodel.target import Band, Target
 from explorer.solve.family import Choices, families
 from explorer.solve.protocol import Request
@@ -36,10 +37,22 @@ class Sampler:
         self._family = next(self._families)
         self.ports, self.band = self._family.ports, Band(self._family.solver.slowest, bandwidth)
 
-    def _lay_out(self, points: Points) -> Design:
+    @property
+    def solves_alone(self) -> bool:
+        """Whether each design takes a mesh of its own."""
+        return self._family.solver.cost().alone
+
+    def _built(self, points: Points) -> tuple[Layout, list[checks.Fault]]:
         study = self._family.study
         varied = {study.parameter(path).path: values for path, values in points.items()}
-        layout, found = self._family.lay_out(varied, rank=1)
+        return self._family.lay_out(varied, rank=1)
+
+    def labels(self, points: Points) -> Int[np.ndarray, " design"]:
+        """Return `checks.smooth_sets`."""
+        return np.broadcast_to(checks.smooth_sets(*self._built(points)), _count(points))
+
+    def _lay_out(self, points: Points) -> Design:
+        study, (layout, found) = self._family.study, self._built(points)
         if (broken := checks.any_fault(found)).any():
             n = int(broken.argmax())
             values = (

@@ -10,12 +10,11 @@ from jaxtyping import Float, Int
 
 from explorer.macromodel.model import Validation, from_coordinate, to_coordinate
 from explorer.macromodel.network import Network
-from explorer.macromodel.sampler import Sampler
+from explorer.macromodel.responses import Responses
 from kernels.dynamics.blend import Roots, blend
 from kernels.numerics.backend import Array
 
 _MOST_POINTS = 3000  # besides the cells' centres: a few seconds of checking
-_BATCH_BYTES = 2**25  # of step responses at once
 _STARTED = 0.3  # of R_ij; relative errors count from there on
 _SIGNIFICANT = 0.01  # of the largest R_ij
 _RELATIVE = 20  # the relative error may be this many times the tolerance
@@ -63,6 +62,13 @@ def errors(
     return np.stack([measure.max((-3, -2, -1)) for measure in measures])
 
 
+def coordinates_of(
+    knots: Knots, points: Float[np.ndarray, "point axis"]
+) -> Float[np.ndarray, "point axis"]:
+    """Map points in SI units to the coordinates of the interpolation."""
+    return np.stack([*map(to_coordinate, knots.values(), points.T)], 1)
+
+
 def steps_at(
     knots: Knots,
     roots: Roots,
@@ -70,25 +76,22 @@ def steps_at(
     times: Float[Array, " time"],
 ) -> Float[np.ndarray, "point time port port"]:
     """Return a model's step responses at points in SI units."""
-    coordinates = np.stack([*map(to_coordinate, knots.values(), points.T)], 1)
-    ports = ("",) * roots.vectors.shape[-1]
+    ports, coordinates = ("",) * roots.vectors.shape[-1], coordinates_of(knots, points)
     return np.stack([Network(ports, *blend(roots, own)).step(times) for own in coordinates])
 
 
 def validate(
-    sampler: Sampler, knots: Knots, roots: Roots, index: Int[np.ndarray, "point axis"]
+    responses: Responses, knots: Knots, roots: Roots, index: Int[np.ndarray, "point axis"]
 ) -> Validation:
-    """Compare step responses at points of the grid of half steps."""
-    points = {p: subdivide(k, 2)[index[:, n]] for n, (p, k) in enumerate(knots.items())}
-    table = np.stack(list(points.values()), 1)
-    band = sampler.band
-    batch = int(np.clip(_BATCH_BYTES // (8 * len(band.times) * len(sampler.ports) ** 2), 1, 128))
+    """Compare step responses at points of the grid of half steps, where nothing was fitted."""
+    table = np.stack([subdivide(own, 2)[index[:, n]] for n, own in enumerate(knots.values())], 1)
     found = []
-    for start in range(0, len(index), batch):
-        picks = slice(start, start + batch)
-        model = steps_at(knots, roots, table[picks], band.times)
-        samples = sampler({path: values[picks] for path, values in points.items()}, band.s)
-        found.append(errors(band.step(samples), model, samples[:, 0].real))
+    for points in np.array_split(table, math.ceil(len(table) / responses.batch)):
+        model, exact = (
+            steps_at(knots, roots, points, responses.sampler.band.times),
+            responses.steps(points),
+        )
+        found.append(errors(exact[:, :-1], model, exact[:, -1]))
     return Validation(table, *np.hstack(found))
 
 

@@ -1,164 +1,159 @@
-"""Descend the merit from a batch of starts with optax's L-BFGS, and land exactly on the limits."""
+"""Descend from several starts by sequential quadratic programming, and land on the limits.
+
+Every evaluation gives the slope of each port's temperature, so a step can balance all the hottest
+ports at once. It stays within a box that grows and shrinks with how well the last one was foreseen.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
-from explorer.optimize.merit import Merit, Multipliers, Reading, updated
+from explorer.optimize import subproblem
+from explorer.optimize.merit import Point, Reading
 from explorer.optimize.rules import SLACK, feasibility_step
-from explorer.solve.programs import quick_jit
-from kernels.numerics.backend import Array, Flag
+from explorer.optimize.space import Space
+from explorer.optimize.subproblem import Linear, Step
 
-T = TypeVar("T")
-
-CONVERGED = "converged: the objective and the multipliers have settled"
+CONVERGED = "converged: no step within the limits would lower the objective"
 _EXHAUSTED = "stopped at the limit on iterations, before converging"
-_ROUNDS = 14  # updates of the multipliers; the smoothing is at its sharpest after five
-_STEPS = 150  # evaluations in one round
-_ACCURACY = 2e-5  # of the objective
-_LBFGS = optax.scale_by_lbfgs(memory_size=30)  # a long memory is cheap beside one thermal solve
+_STEPS = 400  # of each start
+_REACH = 0.2  # of each variable's range, for the first step
+_FORGIVING = 3  # a step must beat the worst of so many points, since curved limits spoil good ones
+_DAMPING = 0.2  # Powell's: the least share of its expected curvature that a step is credited with
+_TWINS = 5e-3  # of each range: a start that comes so near a better one would end in the same place
+_MET = 1e-7  # a breach that landing mends
 
 
-def _choose(mask: Bool[np.ndarray, " start"], new: T, old: T) -> T:
-    return jax.tree.map(
-        lambda a, b: np.where(mask.reshape(-1, *(1,) * (np.ndim(a) - 1)), a, b), new, old
-    )
+def _is_finite(reading: Reading) -> bool:
+    return bool(np.isfinite(reading.objective) and np.isfinite(reading.excess).all())
 
 
-@quick_jit
-@jax.vmap
-def _direction(
-    memory: optax.OptState,
-    forget: Flag,
-    angle: Float[Array, " variable"],
-    gradient: Float[Array, " variable"],
-) -> tuple[Float[Array, " variable"], optax.OptState]:
-    memory = jax.tree.map(lambda a: jnp.where(forget, jnp.zeros_like(a), a), memory)
-    step, memory = _LBFGS.update(gradient, memory, angle)
-    return -step, memory
-
-
-class Descent:
-    """Holds a batch of points as they improve, so that an interruption loses nothing.
-
-    Each variable is the sine of an angle, which keeps it within its bounds and lets it reach them.
-    """
+class Start:
+    """One start's point as it improves, so that an interruption loses nothing."""
 
     def __init__(
         self,
-        merit: Merit,
-        x: Float[np.ndarray, "start variable"],
-        state: Multipliers,
-        watch: Callable[[Float[np.ndarray, "start variable"], Reading], None],
+        read: Callable[[Point], Reading],
+        space: Space,
+        maximum: Int[np.ndarray, " entry"],
+        x: Point,
     ) -> None:
-        self.merit, self.x, self.state, self._watch = merit, x, state, watch
-        space = merit.rules.space
-        self._low, self._high, self._range = space.low, space.high, space.high - space.low
+        self._read, self._space, self._maximum, self.x = read, space, maximum, x
+        self._range = np.maximum(space.high - space.low, 1e-300)
+        self._pairs, self._scale = np.zeros((2, subproblem.MEMORY, len(x))), 10.0
+        self._reach, self._penalty, self.size = _REACH, 0.0, 1.0
+        self.reading: Reading | None = None
 
-    def _at(
-        self, angle: Float[np.ndarray, "start variable"]
-    ) -> tuple[Float[np.ndarray, "start variable"], Reading, Float[np.ndarray, "start variable"]]:
-        x = np.clip(self._low + self._range * (1 + np.sin(angle)) / 2, self._low, self._high)
-        reading, gradient = self.merit(x, self.state)
-        return x, reading, gradient * self._range * np.cos(angle) / 2
+    def begin(self) -> Reading:
+        """Evaluate the point anew, as is needed whenever the working model has changed."""
+        self.reading = self._read(self.x)
+        self.done, self._calm, self._recent = not self.sound, 0, [self.reading]
+        self._reach = max(self._reach, _REACH / 8)
+        return self.reading
 
-    def _round(self, tolerance: float) -> tuple[Reading, Bool[np.ndarray, " start"]]:
-        """Minimise with the multipliers fixed. Each start has its own weak Wolfe line search."""
-        share = (self.x - self._low) / np.maximum(self._range, 1e-300)
-        angle = np.arcsin(
-            np.clip(2 * share - 1, -1 + 1e-5, 1 - 1e-5)
-        )  # off the bounds, to leave them
-        self.x, reading, gradient = self._at(angle)
-        count = len(angle)
-        shapes = jax.eval_shape(jax.vmap(_LBFGS.init), angle)
-        memory = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
-        moved, done, calm = np.ones(count, bool), ~np.isfinite(reading.merit), np.zeros(count, int)
-        direction, search = np.zeros_like(angle), np.zeros((count, 3))  # low, trial, high
-        for _ in range(_STEPS):
-            gradient = np.nan_to_num(gradient)
-            new = jax.device_get(_direction(memory, np.zeros(count, bool), angle, gradient))
-            if (uphill := moved & ~((new[0] * gradient).sum(1) < 0)).any():
-                new = jax.device_get(_direction(memory, uphill, angle, gradient))
-            direction, memory = _choose(moved, new, (direction, memory))
-            first = 0.5 / np.maximum(np.abs(direction).max(1), 0.5)
-            search = _choose(moved, np.stack([0 * first, first, np.inf + first], 1), search)
-            (low, step, high), slope = search.T, (direction * gradient).sum(1)
-            calm = np.where(moved, (calm + 1) * (-slope < tolerance), calm)
-            done = done | (calm >= 3) | (-slope * step < 1e-15) | (high - low < 1e-9)
-            if done.all():
-                break
-            trial = angle + step[:, None] * direction
-            x, tried, turned = self._at(trial)
-            lower = (tried.merit <= reading.merit + 1e-4 * step * slope) & np.isfinite(turned).all(
-                1
-            )
-            flatter = ((turned * direction).sum(1) >= 0.9 * slope) | (
-                step * np.abs(direction).max(1) > 0.4
-            )
-            moved = lower & flatter & ~done
-            low, high = np.where(lower, step, low), np.where(lower, high, step)
-            shorter = np.where(low > 0, (low + high) / 2, high / 5)
-            search = np.stack([low, np.where(high < np.inf, shorter, 4 * step), high], 1)
-            now = angle, self.x, reading, gradient
-            angle, self.x, reading, gradient = _choose(moved, (trial, x, tried, turned), now)
-            self._watch(self.x, reading)
-        return reading, done
+    @property
+    def sound(self) -> bool:
+        """Whether its point has a result."""
+        return self.reading is not None and _is_finite(self.reading)
 
-    def run(self) -> str:
-        """Improve the points until they settle, and say why it stopped."""
-        last: Float[Array, " start"] | float = np.inf
-        for number in range(_ROUNDS):
-            reading, done = self._round(max(1e-5 / 10**number, 1e-9))
-            scaled = reading.objective / self.state.scale
-            accuracy = _ACCURACY * np.maximum(np.abs(scaled), 1e-2)
-            error = np.maximum(np.abs(scaled - last), np.abs(reading.merit - scaled))
-            feasible = reading.excess.max(1) < 1e-5
-            settled = done & (error < accuracy) & feasible
-            self.state, last = updated(self.state, reading), scaled
-            # A start that trails a settled one, with the same limits, need not be waited for.
-            rivals = (self.state.shift[:, None] == self.state.shift[None]).all(-1) & settled[None]
-            beaten = (
-                rivals & (scaled[:, None] - 10 * error[:, None] > scaled[None] - accuracy[:, None])
-            ).any(1)
-            if (settled | beaten | ~np.isfinite(scaled)).all():
-                return CONVERGED
-        return _EXHAUSTED
+    def distance(self, other: Start) -> float:
+        """Return how far apart two points are, as a share of a variable's range."""
+        return float((np.abs(self.x - other.x) / self._range).max())
+
+    def _linear(self, reading: Reading) -> Linear:
+        entries, slopes = (own / self.size for own in (reading.entries, reading.entry_slopes))
+        parts = entries, slopes, self._maximum, reading.excess[reading.near], reading.rule_slopes
+        return Linear(*map(np.nan_to_num, parts))
+
+    def _merit(self, reading: Reading) -> float:
+        return float(reading.objective / self.size + self._penalty * reading.excess.max(initial=0))
+
+    def _learn(
+        self, step: Step, metric: Float[np.ndarray, "n n"], old: Reading, new: Reading
+    ) -> None:
+        """Remember how the Lagrangian's gradient changed, damped to keep H positive."""
+        _, was, now = np.intersect1d(old.near, new.near, return_indices=True)
+        change = step.shares @ (new.entry_slopes - old.entry_slopes) / self.size
+        change = change + step.prices[was] @ (new.rule_slopes[now] - old.rule_slopes[was])
+        expected = np.linalg.lstsq(metric, step.move)[0]
+        found, foreseen = step.move @ change, step.move @ expected
+        if not (np.isfinite(found) and foreseen > 0):
+            return
+        if found < _DAMPING * foreseen:
+            change = expected + (1 - _DAMPING) * foreseen / (foreseen - found) * (change - expected)
+        self._pairs = np.concatenate([self._pairs[:, 1:], [[step.move], [change]]], 1)
+        self._scale = float(np.clip((step.move @ step.move) / (step.move @ change), 1e-4, 1e4))
+
+    def advance(self, accuracy: float) -> None:
+        """Try one step, or find that none would gain `accuracy`, a share of the objective."""
+        assert self.reading is not None
+        here, space, linear = self.reading, self._space, self._linear(self.reading)
+        metric = np.asarray(subproblem.inverse_hessian(*self._pairs, self._scale))
+        room = ((end - self.x) / self._range for end in (space.low, space.high))
+        step = subproblem.best_step(
+            linear, metric, *(own.clip(-self._reach, self._reach) for own in room)
+        )
+        self._penalty = max(2 * step.prices.sum(), self._penalty / 2)
+        gain = (
+            self._merit(here)
+            - linear.maxima(step.move).sum()
+            - self._penalty * linear.breach(step.move)
+        )
+        small = gain < accuracy * max(abs(here.objective) / self.size, 1e-2)
+        stuck = linear.breach(step.move) > 0.9 * linear.breach(0 * step.move)
+        self._calm = (self._calm + 1) * (small and (here.excess.max() < _MET or stuck))
+        if self._calm >= 2 or not (length := np.abs(step.move).max()) > 1e-10:
+            self.done = True
+            return
+        x = np.clip(self.x + step.move * self._range, space.low, space.high)
+        tried = self._read(x)
+        if not _is_finite(tried):
+            self._reach = length / 4
+            return
+        self._learn(step, metric, here, tried)
+        if self._merit(tried) > max(map(self._merit, self._recent)) - 1e-3 * gain:
+            self._reach = length / 3
+            return
+        if (gained := self._merit(here) - self._merit(tried)) < 0:
+            self._reach = length / 2
+        elif gained > gain / 2:
+            self._reach = min(max(self._reach, 2.5 * length), 1.0)
+        self.x, self.reading, self._recent = x, tried, [*self._recent, tried][-_FORGIVING:]
 
     def land(self) -> Reading:
-        """Move each point the last hair's breadth onto its bounds and inside its limits."""
-        x, rules = self.x, self.merit.rules
-        for end in (self._low, self._high):
+        """Move the point the last hair's breadth onto its bounds and inside its limits."""
+        x, low, high = self.x, self._space.low, self._space.high
+        for end in (low, high):
             x = np.where(np.abs(x - end) < 1e-5 * self._range, end, x)
         for _ in range(40):
-            reading, _ = self.merit(x, self.state)
-            broken = reading.excess > SLACK / 10
-            if not broken.any():
+            self.x, self.reading = x, (reading := self._read(x))
+            if not reading.excess.max() > SLACK / 10:
                 break
             # Rules that are nearly broken are held where they are while the others are mended.
-            tight = reading.excess > -1e-9
-            ranks = np.cumsum(tight, 1) * tight
-            slopes = [
-                self.merit(x, self.state._replace(probe=(ranks == n + 1) * 1.0))[1] * self._range
-                for n in range(ranks.max())
-            ]
-            moved = x.copy()
-            for n in np.flatnonzero(broken.any(1)):
-                own, mend = (
-                    np.array(slopes)[: tight[n].sum(), n],
-                    np.maximum(reading.excess[n, tight[n]], 0),
-                )
-                moved[n] += feasibility_step(np.nan_to_num(own), mend, x[n], self._low, self._high)
-            if (moved == x).all():
+            excess, slopes = self._linear(reading)[3:]
+            tight = excess > -1e-9
+            move = feasibility_step(slopes[tight], np.maximum(excess[tight], 0), x, low, high)
+            if ((x := np.clip(x + move, low, high)) == self.x).all():
                 break
-            x = np.clip(moved, rules.space.low, rules.space.high)
-        else:
-            reading, _ = self.merit(x, self.state)
-        self.x = x
         return reading
+
+
+def descend(
+    starts: Sequence[Start], rivals: bool, accuracy: float, watch: Callable[[], None]
+) -> str:
+    """Improve all points in turn until they settle, and say why that stopped.
+
+    `rivals` have the same limits, so only one of them need reach each optimum.
+    """
+    for _ in range(_STEPS):
+        if not (moving := [own for own in starts if not own.done]):
+            return CONVERGED
+        for own in moving:
+            own.advance(accuracy)
+        for n, own in enumerate(starts if rivals else ()):
+            own.done |= any(own.distance(other) < _TWINS for other in starts[:n] if other.sound)
+        watch()
+    return _EXHAUSTED

@@ -78,7 +78,7 @@ def _reach(
 def pareto_front(
     study: Study, against: str = "span", points: int = 8, *, progress: Progress | None = None
 ) -> Front:
-    """Minimise the study's objective under a series of limits on "span" or "area", as one batch.
+    """Minimise the study's objective under a series of limits on "span" or "area".
 
     The limits run over all sizes that the bounds and the study's own limits allow. The designs
     are not put on `optimize.grid`.
@@ -106,16 +106,12 @@ def pareto_front(
     others = tuple(limit for limit in goal.limits if (limit.name, limit.side) != (against, "max"))
     limit = Limit(against, "max", levels[-1])
     problem = Problem(study, replace(goal, limits=(*others, limit), starts=points), None, None)
-    problem.state.shift[:, np.array(problem.labels) == str(limit)] = (1 - levels / levels[-1])[
-        :, None
-    ]
+    problem.shift[:, np.array(problem.labels) == str(limit)] = (1 - levels / levels[-1])[:, None]
     for n, level in enumerate(levels):
         moved = replace(rules, limits=(*others, replace(limit, value=level))).nearest(start)
         problem.starts[n] = start if moved is None else moved
-    descent, reason = problem.descend(progress)
-    verdicts = [
-        problem.finish(descent, np.array([n]), reason != INTERRUPTED) for n in range(points)
-    ]
+    reason = problem.descend(progress)
+    verdicts = [problem.finish([n], reason != INTERRUPTED) for n in range(points)]
     kept: list[Verdict] = []
     for verdict in sorted(
         (v for v in verdicts if v.feasible), key=lambda v: _size(rules, against, v.x)

@@ -1,19 +1,17 @@
-"""The smooth function that the optimiser descends, with its exact gradient.
+"""What the optimiser sees of a design: the objective's entries and the rules, with exact slopes.
 
-Each maximum in the objective becomes a log-sum-exp with multipliers, and each limit an augmented
-Lagrangian term. As the multipliers settle, the minimum of this function becomes that of the true
-problem, with no need for the smoothing to vanish.
+The objective is a sum of maxima, each over the entries of one quantity, such as the ports' peaks.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from explorer.geometry.layout import Layout
 from explorer.geometry.values import Values
@@ -24,31 +22,23 @@ from explorer.solve.progress import uninterrupted
 from explorer.study.goal import Limit
 from kernels.numerics.backend import Array, Scalar
 
+_AT_ONCE = 16  # derivatives that share one pass, which bounds their memory
+_SPARE_RULES = 64  # get slopes, besides four for each variable: pairs of sources are too many
 
-class Multipliers(NamedTuple):
-    """The state of the smoothing. Batched, every leaf has a leading axis of starts."""
-
-    shares: list[Float[np.ndarray, "*start _entry"]]  # for each maximum, a weight on each entry
-    prices: Float[np.ndarray, "*start rule"]
-    sharpness: Float[np.ndarray, "*start"]
-    shift: Float[np.ndarray, "*start rule"]  # added to each excess
-    scale: Float[np.ndarray, "*start"]  # of the objective
-    gains: dict[
-        str, Float[np.ndarray, "*start _entry"]
-    ]  # by which each thermal quantity is corrected
-    probe: Float[
-        np.ndarray, "*start rule"
-    ]  # if not all zero, the function is just this mix of the excesses
+Point = Float[np.ndarray, " variable"]
+Gains = dict[str, Float[np.ndarray, " _entry"]]  # by which each thermal quantity is corrected
 
 
 class Reading(NamedTuple):
-    """What one evaluation tells."""
+    """What one evaluation tells. Slopes are per unit of each variable's range."""
 
-    merit: Float[Array, "*start"]
-    objective: Float[Array, "*start"]  # the true one, in SI units
-    entries: list[Float[Array, "*start _entry"]]  # of each weighted maximum
-    excess: Float[Array, "*start rule"]
+    objective: Scalar  # in SI units
+    entries: Float[Array, " entry"]  # of all weighted maxima
+    excess: Float[Array, " rule"]
+    near: Int[Array, " near"]  # the thermal rules, and the tightest of the others
     quantities: Quantities
+    entry_slopes: Float[Array, "entry variable"]
+    rule_slopes: Float[Array, "near variable"]
 
 
 def weighted_entries(
@@ -66,68 +56,68 @@ def with_geometry(
     return found | {name: measure(name, values, layout) for name in names if name in GEOMETRIC}
 
 
+def _with_jacobian(
+    function: Callable[[Float[Array, " n"]], tuple[Float[Array, " m"], Reading]],
+    x: Float[Array, " n"],
+) -> tuple[Float[Array, "m n"], Reading]:
+    """Differentiate forwards, or backwards if a user's objective allows only that."""
+    try:
+        _, push, found = jax.linearize(function, x, has_aux=True)
+        return jax.lax.map(push, jnp.eye(len(x)), batch_size=_AT_ONCE).T, found
+    except TypeError:
+        values, pull, found = jax.vjp(function, x, has_aux=True)
+        return jax.lax.map(pull, jnp.eye(len(values)), batch_size=_AT_ONCE)[0], found
+
+
 class Merit:
-    """Evaluates a batch of points, with gradients, in one compiled program."""
+    """Evaluates a point, with the slopes of every entry, in one compiled program."""
 
     def __init__(self, backend: Backend, rules: Rules, weights: Mapping[str, float]) -> None:
         self._backend, self.rules, self.weights = backend, rules, weights
         self.thermal_limits = [limit for limit in rules.limits if limit.name not in GEOMETRIC]
         self.evaluations = 0
-        self._run = quick_jit(jax.vmap(jax.grad(self._merit, has_aux=True)))
+        self._run = quick_jit(self._linearised)
 
-    def _excesses(self, limits: Sequence[Limit], found: Quantities, ambient: Scalar) -> Quantities:
+    def _excess(self, limit: Limit, found: Quantities, ambient: Scalar) -> Float[Array, " entry"]:
         # A limit on the temperature is measured against the rise that it leaves.
-        def share(limit: Limit) -> Float[Array, " entry"]:
-            rescale = (
-                limit.value / jnp.abs(limit.value - ambient) if limit.name == "temperature" else 1
-            )
-            return excess(limit, found[limit.name]) * rescale
+        rescale = limit.value / jnp.abs(limit.value - ambient) if limit.name == "temperature" else 1
+        return excess(limit, found[limit.name]) * rescale
 
-        return {str(limit): share(limit) for limit in limits}
-
-    def _merit(self, x: Float[Array, " variable"], state: Multipliers) -> tuple[Scalar, Reading]:
-        """Return the merit, which has no unit, and what was found on the way.
-
-            sum over maxima of ln(sum_i share_i exp(rho f_i/scale))/rho
-            + sum over rules of (max(price + rho g, 0)^2 - price^2)/(2 rho)
-
-        f are the entries of a maximum, g is a rule's excess, and rho is the sharpness.
-        """
+    def _read(
+        self, x: Float[Array, " variable"], gains: Gains, shift: Float[Array, " rule"]
+    ) -> tuple[Float[Array, " entry_or_near"], Reading]:
         varied = self.rules.space.values(x)
         values, (layout, raw) = Values(self.rules.study, varied, 0, jnp), self._backend(varied)
         ambient = layout.design.laws.ambient
-        found = raw | {name: raw[name] * gain for name, gain in state.gains.items()}
-        if "temperature" in state.gains:
-            found["temperature"] = (
-                ambient + (raw["temperature"] - ambient) * state.gains["temperature"]
-            )
+        kept = {name: raw[name] - ambient * (name == "temperature") for name in gains}
+        found = {
+            name: kept[name] * gains[name] + ambient * (name == "temperature") for name in gains
+        }
         found = with_geometry(found, list(self.weights), values, layout)
-        rules = self.rules.of_layout(values, layout) | self._excesses(
-            self.thermal_limits, found, ambient
-        )
-        broken = jnp.concatenate(list(rules.values())) + state.shift
-        entries, rho = weighted_entries(self.weights, found), state.sharpness
-        smooth = sum(
-            jax.nn.logsumexp(rho * own / state.scale + jnp.log(share)) / rho
-            for own, share in zip(entries, state.shares, strict=True)
-        )
-        barrier = (jnp.maximum(state.prices + rho * broken, 0) ** 2 - state.prices**2).sum() / (
-            2 * rho
-        )
-        merit = jnp.where(state.probe.any(), state.probe @ broken, smooth + barrier)
-        kept = {name: raw[name] - ambient * (name == "temperature") for name in state.gains}
+        geometric = jnp.concatenate(list(self.rules.of_layout(values, layout).values()))
+        thermal = (self._excess(limit, found, ambient) for limit in self.thermal_limits)
+        broken, count = jnp.concatenate([geometric, *thermal]) + shift, len(geometric)
+        _, tightest = jax.lax.top_k(broken[:count], min(count, 4 * len(x) + _SPARE_RULES))
+        near = jnp.concatenate([tightest, jnp.arange(count, len(broken))])
+        maxima = weighted_entries(self.weights, found)
+        objective, entries = jnp.asarray(sum(own.max() for own in maxima)), jnp.concatenate(maxima)
         kept |= {"error": raw["error"]} if "error" in raw else {}
-        objective = jnp.asarray(sum(own.max() for own in entries))
-        return merit, Reading(merit, objective, entries, broken, kept)
+        reading = Reading(objective, entries, broken, near, kept, x[:0], x[:0])
+        return jnp.append(entries, broken[near]), reading
 
-    def __call__(
-        self, x: Float[np.ndarray, "start variable"], state: Multipliers
-    ) -> tuple[Reading, Float[np.ndarray, "start variable"]]:
-        """Return the readings and the gradients at a batch of points."""
-        self.evaluations += len(x)
+    def _linearised(
+        self, x: Float[Array, " variable"], gains: Gains, shift: Float[Array, " rule"]
+    ) -> Reading:
+        space = self.rules.space
+        slopes, reading = _with_jacobian(lambda own: self._read(own, gains, shift), x)
+        entry, rule = jnp.split(slopes * (space.high - space.low)[None], [len(reading.entries)])
+        return reading._replace(entry_slopes=entry, rule_slopes=rule)
+
+    def __call__(self, x: Point, gains: Gains, shift: Float[np.ndarray, " rule"]) -> Reading:
+        """Evaluate a point, with `shift` added to each rule's excess."""
+        self.evaluations += 1
         with uninterrupted():
-            gradient, reading = jax.device_get(self._run(x, state))
-        return reading, gradient
+            return jax.device_get(self._run(x, gains, shift))
 
     def sizes(self, ports: int, fingers: int) -> dict[str, int]:
         """Return the length of each thermal quantity that the problem uses."""
@@ -142,36 +132,3 @@ class Merit:
         }
         counts |= {str(limit): sizes[limit.name] for limit in self.thermal_limits}
         return [name for name, count in counts.items() for _ in range(count)]
-
-
-def first_multipliers(
-    entries: Sequence[int], rules: int, sizes: Mapping[str, int], starts: int
-) -> Multipliers:
-    """Return even shares and no prices, for maxima of the given lengths."""
-    one = Multipliers(
-        shares=[np.full(count, 1 / count) for count in entries],
-        prices=np.zeros(rules),
-        sharpness=np.array(30.0),
-        shift=np.zeros(rules),
-        scale=np.array(1.0),
-        gains={name: np.ones(size) for name, size in sizes.items()},
-        probe=np.zeros(rules),
-    )
-    return jax.tree.map(lambda leaf: np.repeat(leaf[None], starts, 0), one)
-
-
-def updated(state: Multipliers, reading: Reading) -> Multipliers:
-    """Take one step of the method of multipliers, and sharpen the smoothing.
-
-    share_i <- share_i exp(rho f_i/scale), normalised;   price <- max(price + rho g, 0)
-    """
-    rho, shares = state.sharpness[:, None], []
-    for share, own in zip(state.shares, reading.entries, strict=True):
-        weight = share * np.exp(rho * (own - own.max(1, keepdims=True)) / state.scale[:, None])
-        shares.append(
-            np.nan_to_num(np.maximum(weight / weight.sum(1, keepdims=True), 1e-6), nan=1.0)
-        )
-    prices = np.nan_to_num(np.maximum(state.prices + rho * reading.excess, 0))
-    return state._replace(
-        shares=shares, prices=prices, sharpness=np.minimum(4 * state.sharpness, 3e4)
-    )

@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from explorer.errors import InputError, SolveError
 from explorer.geometry.layout import build_layout
 from explorer.geometry.values import Values
 from explorer.geometry.varied import resolve
 from explorer.macromodel.model import Macromodel
-from explorer.optimize.descent import Descent
-from explorer.optimize.merit import (
-    Merit,
-    Reading,
-    first_multipliers,
-    weighted_entries,
-    with_geometry,
-)
+from explorer.optimize.descent import Start, descend
+from explorer.optimize.merit import Merit, Reading, weighted_entries, with_geometry
 from explorer.optimize.quantities import Objective, OnKernel, OnModel, Quantities
 from explorer.optimize.rules import SLACK, Rules, excess
 from explorer.optimize.snapping import grid_bounds, snap
@@ -33,6 +27,7 @@ from kernels.numerics.backend import Array, Scalar
 INTERRUPTED = "was interrupted: this is the best design so far"
 _CORRECTIONS = 8  # landings at most, each on a model that the last check has corrected
 _SETTLED_GAIN = 3e-4  # a smaller correction is what two plans for a flat stack differ by
+_ACCURACY, _ON_A_MESH = 1e-6, 5e-5  # of the objective; a mesh's results jump by about that much
 _MARGIN = 1e-8  # inside a thermal limit, for the rounding of the written values
 
 Progress = Callable[[int, float], None]
@@ -90,9 +85,12 @@ class Problem:
         )
         self.labels = self.merit.labels(sizes)
         entries = [len(own) for own in weighted_entries(weights, blank)]
-        self.state = first_multipliers(entries, len(self.labels), sizes, goal.starts)
+        self._maximum = np.repeat(np.arange(len(entries)), entries)
+        self._gains = {name: np.ones(size) for name, size in sizes.items()}
         self._thermal = np.isin(self.labels, [str(limit) for limit in self.merit.thermal_limits])
-        self.state.shift[:, self._thermal] = _MARGIN
+        self.shift = np.tile(_MARGIN * self._thermal, (goal.starts, 1))  # of each start's excesses
+        self._descents: list[Start] = []
+        self._watch: Callable[[], None] = lambda: None
 
     def solve(
         self, varied: dict[str, Scalar], other: Study | None = None
@@ -108,21 +106,15 @@ class Problem:
         )
         return float(sum(own.max() for own in weighted_entries(self.merit.weights, found))), found
 
-    def _read(
-        self, x: Float[np.ndarray, " variable"], probe: Bool[np.ndarray, " rule"] | float = 0.0
-    ) -> tuple[Reading, Float[np.ndarray, " variable"]]:
-        """Evaluate one point with the batch's compiled program."""
-        state = self.state._replace(probe=self.state.probe + probe)
-        return jax.tree.map(
-            lambda leaf: leaf[0], self.merit(np.tile(x, (len(self.starts), 1)), state)
-        )
+    def _read(self, x: Float[np.ndarray, " variable"], start: int = 0) -> Reading:
+        return self.merit(x, self._gains, self.shift[start])
 
     def judge(self, x: Float[np.ndarray, " variable"]) -> Verdict:
         """Evaluate a design truly, and correct the working model so that it agrees there."""
         geometric = {
             name: float(own.max(initial=-1)) for name, own in self.rules.at(x[None]).items()
         }
-        reading = self._read(x)[0] if len(x) else None
+        reading = self._read(x) if len(x) else None
         if reading and self._exact and reading.quantities["error"] <= self.study.tolerance:
             return Verdict(x, float(reading.objective), geometric)
         try:
@@ -131,10 +123,10 @@ class Problem:
             return Verdict(x, np.nan, geometric)
         ambient = self.space.values(x).get("ambient", self.study.values["ambient"])
         working = reading.quantities if reading else {}
-        for name in working.keys() & self.state.gains.keys():
+        for name in working.keys() & self._gains.keys():
             true, own = found[name] - ambient * (name == "temperature"), working[name]
             usable = np.abs(own) > 1e-4 * np.abs(own).max()
-            self.state.gains[name][:] = np.where(usable, true / np.where(usable, own, 1), 1)
+            self._gains[name][:] = np.where(usable, true / np.where(usable, own, 1), 1)
         thermal = {
             str(limit): float(excess(limit, found[limit.name]).max())
             for limit in self.merit.thermal_limits
@@ -148,67 +140,81 @@ class Problem:
             if not self._thermal.any():
                 return -1.0, 0 * x
             self.judge(x)
-            worst = np.where(self._thermal, self._read(x)[0].excess, -np.inf)
-            return worst.max(), self._read(x, np.arange(len(worst)) == worst.argmax())[1]
+            reading = self._read(x)
+            worst = np.where(self._thermal, reading.excess, -np.inf)[reading.near]
+            ranges = np.maximum(self.space.high - self.space.low, 1e-300)
+            return worst.max(), np.asarray(reading.rule_slopes[worst.argmax()]) / ranges
 
         return snap(self.rules, x, self.goal.grid, thermal) if self.goal.grid else x
 
-    def descend(self, progress: Progress | None) -> tuple[Descent, str]:
-        """Run the batch from its starts. Ctrl-C ends it early."""
+    def _run(self, starts: Sequence[Start]) -> str:
+        on_mesh = not self.on_model and self._kernel.family.solver.cost().alone
+        rivals = not np.ptp(self.shift, axis=0).any()
+        return descend(starts, rivals, _ON_A_MESH if on_mesh else _ACCURACY, self._watch)
 
-        def watch(x: Float[np.ndarray, "start variable"], reading: Reading) -> None:
-            self.history.append((x, reading.objective, reading.excess.max(1)))
+    def descend(self, progress: Progress | None) -> str:
+        """Improve every start, and say why that stopped. Ctrl-C ends it early."""
+        self._descents = starts = [
+            Start(partial(self._read, start=n), self.space, self._maximum, x)
+            for n, x in enumerate(self.starts)
+        ]
+
+        def watch() -> None:
+            readings = [own.reading for own in starts if own.reading]
+            objective, excess = np.array([(own.objective, own.excess.max()) for own in readings]).T
+            self.history.append((np.array([own.x for own in starts]), objective, excess))
             if progress:
-                near = reading.objective[reading.excess.max(1) < 1e-2]
-                progress(
-                    len(self.history),
-                    float(np.fmin.reduce(near if near.size else reading.objective)),
-                )
+                near = objective[excess < 1e-2]
+                progress(len(self.history), float(np.fmin.reduce(near if near.size else objective)))
 
-        descent = Descent(self.merit, self.starts, self.state, watch)
+        self._watch = watch
         try:
             if self.on_model:
                 self.judge(self.starts[0])
-            reading, _ = self.merit(self.starts, self.state)
-            if np.isnan(reading.objective).all():
+            readings = [own.begin() for own in starts]
+            if np.isnan([own.objective for own in readings]).all():
                 self.solve(self.space.values(self.starts[0]))  # says why there is no answer
-            size = max(np.fmax.reduce(np.abs(own).ravel()) for own in reading.entries)
-            self.state.scale[:] = size if size > 0 else 1.0
-            watch(self.starts, reading)
-            return descent, descent.run()
+            size = np.fmax.reduce(np.abs([own.entries for own in readings]), None)
+            for own in starts:
+                own.size = size if size > 0 else 1.0
+            watch()
+            return self._run(starts)
         except KeyboardInterrupt:
-            return descent, INTERRUPTED
+            return INTERRUPTED
 
-    def finish(self, descent: Descent, members: Int[np.ndarray, " member"], again: bool) -> Verdict:
+    def finish(self, members: Iterable[int], again: bool) -> Verdict:
         """Land the best of some starts on the limits, as the kernel itself sees them."""
+        starts = [self._descents[n] for n in members]
+        readings = [own.land() for own in starts]
+        objective, excess = np.array([(own.objective, own.excess.max()) for own in readings]).T
+        rank = np.where(excess <= SLACK, objective, np.inf)
+        best = starts[np.lexsort(np.nan_to_num([excess, rank], nan=np.inf))[0]]
         for attempt in range(_CORRECTIONS):
-            reading = descent.land()
-            rank = np.where(reading.excess.max(1) <= SLACK, reading.objective, np.inf)
-            keys = np.nan_to_num([reading.excess.max(1), rank], nan=np.inf)
-            best = members[np.lexsort(keys[:, members])[0]]
-            before = {name: own.copy() for name, own in self.state.gains.items()}
-            verdict = self.judge(descent.x[best])
+            before = {name: own.copy() for name, own in self._gains.items()}
+            verdict = self.judge(best.x)
             # A rough mesh misplaces a thermal limit as a macromodel does, until it is corrected.
-            shift = max((np.abs(self.state.gains[n] - before[n]).max() for n in before), default=0)
+            shift = max((np.abs(self._gains[n] - before[n]).max() for n in before), default=0)
             misplaced = self._thermal.any() and shift > _SETTLED_GAIN
             if (self.on_model or misplaced) and again and attempt < 2:
-                descent.run()
-            elif verdict.feasible or not np.isfinite(rank[best]):
+                best.begin()
+                self._run([best])
+            elif verdict.feasible or not (best.reading and best.reading.excess.max() <= SLACK):
                 break
+            best.land()
         return verdict
 
     def search(self, progress: Progress | None) -> tuple[list[Verdict], str]:
         """Return the optimum, and the first start if it can be drawn, and why it stopped."""
         if not len(self.space.low):
             return [self.judge(self.starts[0])], "compared every number of fingers"
-        descent, reason = self.descend(progress)
+        reason = self.descend(progress)
         try:
-            return self._candidates(descent, again=reason != INTERRUPTED), reason
+            return self._candidates(again=reason != INTERRUPTED), reason
         except KeyboardInterrupt:  # the last checks are short, and only a second Ctrl-C skips them
-            return self._candidates(descent, again=False), INTERRUPTED
+            return self._candidates(again=False), INTERRUPTED
 
-    def _candidates(self, descent: Descent, again: bool) -> list[Verdict]:
-        best = self.finish(descent, np.arange(len(self.starts)), again)
+    def _candidates(self, again: bool) -> list[Verdict]:
+        best = self.finish(range(len(self.starts)), again)
         if self.goal.grid and best.feasible:
             best = self.judge(self._snapped(best.x))
         start = self.starts[0]

@@ -15,7 +15,7 @@ from explorer.optimize.space import Space
 from explorer.study.goal import Limit
 from explorer.study.model import Study
 from explorer.units import with_unit
-from kernels.numerics.backend import Array
+from kernels.numerics.backend import Array, take_last
 
 GEOMETRIC = ("span", "area", "total_width", "spacing")
 SLACK = 1e-11  # relative; a limit that is broken by no more than rounding holds
@@ -77,6 +77,17 @@ def measure(name: str, values: Values, layout: Layout) -> Float[Array, "*#design
     return across * _extent(y.center[..., :ports], y.size[..., :ports])
 
 
+def _holding_extents(values: Values, layout: Layout) -> list[Float[Array, "*#design #box"]]:
+    """Return the size of the layer at each box's depth; with blocks, that of the widest."""
+    design = layout.design
+    assert design.structure is not None
+    extent, bottoms = design.structure.extent, values.xp.cumsum(design.stack.thickness, -1)
+    if values.study.blocks:
+        return [extent[..., n].max(-1, keepdims=True) for n in (0, 1)]
+    layer = (bottoms[..., None, :-1] <= design.levels.depth[..., None] * (1 + 1e-9)).sum(-1)
+    return [take_last(extent[..., n], layer) for n in (0, 1)]
+
+
 def _implied(values: Values, layout: Layout) -> dict[str, Float[Array, "*#design _entry"]]:
     design, total = layout.design, layout.design.stack.thickness.sum(-1)[..., None]
     found = {"sources must not overlap": -measure("spacing", values, layout) / 1e-5}
@@ -94,7 +105,7 @@ def _implied(values: Values, layout: Layout) -> dict[str, Float[Array, "*#design
     if "die.size" in values.study.values:
         extents = [spans.extent[..., None] for spans in (design.x, design.y)]
         if structure is not None:
-            extents = [structure.extent[..., n].max(-1, keepdims=True) for n in (0, 1)]
+            extents = _holding_extents(values, layout)
         reach = [
             (sign * spans.center + spans.size / 2) / (extent / 2) - 1
             for spans, extent in zip((design.x, design.y), extents, strict=True)
@@ -195,8 +206,7 @@ def feasibility_step(
 ) -> Float[np.ndarray, " variable"]:
     """Return the shortest step that mends linearised rules, leaving variables on their bounds.
 
-       It solves slopes
-    step = -broken. The slopes are per unit of each variable's range.
+    It solves slopes @ step = -broken. The slopes are per unit of each variable's range.
     """
     free = high > low
     for _ in range(len(x) + 1):

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
 from explorer.errors import InputError, ZthError
-from explorer.geometry import checks, topology
+from explorer.geometry import checks
 from explorer.geometry.layout import Layout, build_layout
 from explorer.geometry.values import Values
 from explorer.geometry.varied import Varied
@@ -79,12 +79,6 @@ def node_count(job: Job, designs: Designs) -> int:
     return groups * demand.solves(axes) if demand.pays(designs.count // groups, axes) else 0
 
 
-def _labels(layout: Layout, faults: list[checks.Fault]) -> Int[np.ndarray, "*#design"]:
-    design = layout.in_parts().design
-    contacts = topology.Arrangements(design).contacts()
-    return np.where(checks.any_fault(faults), NO_RESULT, 2 * contacts + design.power.any(-1))
-
-
 def _lay_out(job: Job, varied: Varied) -> tuple[Layout, list[checks.Fault]]:
     """Build designs along one axis, with the ports that their solver gives them."""
     if family := job.family:
@@ -142,7 +136,7 @@ def _of_group(job: Job, fixed: Fixed, paths: tuple[str, ...], solve: SolveNodes)
     def label(points: Points) -> Int[np.ndarray, " point"]:
         try:
             with np.errstate(all="ignore"):
-                found = _labels(*_lay_out(job, _varied(fixed, paths, points)))
+                found = checks.smooth_sets(*_lay_out(job, _varied(fixed, paths, points)))
         except InputError:  # it has too many ports
             found = np.array(NO_RESULT)
         return np.broadcast_to(found, len(points))
@@ -189,7 +183,7 @@ def corrected(chunk: Chunk, patches: Sequence[Patch]) -> tuple[Chunk, Bool[np.nd
     """Add k(T) to a block's linear results, and tell for which designs that was possible."""
     shape, count = chunk.shape, math.prod(chunk.shape)
     with np.errstate(all="ignore"):
-        labels = trimmed(_labels(chunk.layout, chunk.faults), shape).ravel()
+        labels = trimmed(checks.smooth_sets(chunk.layout, chunk.faults), shape).ravel()
     entries = patches[0].piece.polynomial.coefficients.shape[1]
     found, errors, done = np.zeros((count, entries)), np.zeros(count), np.zeros(count, bool)
     designs = flat_values(chunk.varied, shape)
@@ -222,7 +216,9 @@ def insert_structures(
         )
         own, exact = to_records(job.study, chunk, job.store), patch.piece.count == 1
         own.interpolated = np.full(len(found), not exact)
-        good = (_labels(layout, faults) == patch.piece.label) & (vectors.is_safe(found) | exact)
+        good = (checks.smooth_sets(layout, faults) == patch.piece.label) & (
+            vectors.is_safe(found) | exact
+        )
         good = np.flatnonzero(good & left[members])
         index = np.unravel_index(members[good], records.valid.shape)
         records.insert(index, own.at((good,)), job.frame.places(layout.counts))

@@ -6,22 +6,27 @@ Inside a cell, with multilinear weights w_k >= 0 on its corners k,
 
 The scalings a_k and b_k are positive interpolations of those that map root k onto each other
 corner. R comes from a denser grid, as the square of an interpolated symmetric root.
+
+H errs with the square of a cell's size. To remove most of that, each mode's vector is *bent* before
+T is applied, by a matrix I + E that depends on its time constant. E vanishes at the roots, and is a
+cubic along each edge. Whatever E is, the residues stay semidefinite.
 """
 
 from __future__ import annotations
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from kernels.numerics import backend
 from kernels.numerics.backend import Array, Scalar, kernel, namespace
 
 STEADY_ORDER = 3  # the steady grid divides each cell into this many parts, for cubics
+_TO_NODES = np.linalg.inv(np.vander(np.linspace(0, 1, STEADY_ORDER + 1), increasing=True))
 
 Matrix = Float[Array, "port port"]
+Modes = tuple[Float[Array, " mode"], Float[Array, " mode"], Float[Array, "mode port"]]
 
 
 class Roots(NamedTuple):
@@ -32,6 +37,10 @@ class Roots(NamedTuple):
     vectors: Float[Array, "*grid mode port"]  # sqrt(K/W); zero where a root has fewer modes
     scaling: Float[Array, "... 2"]  # amplitude and time scale: the grid, then 3 neighbours an axis
     steady: Float[Array, "*steady_grid port port"]  # the symmetric square root of R_TH
+    bands: Float[Array, " band"] | None = None  # evenly spaced, in ln(tau/s)
+    bends: Float[Array, "*grid axis node band port port"] | None = (
+        None  # on the edges from each root
+    )
 
 
 def _inverse_root_tangent(matrix: Matrix, change: Matrix) -> tuple[Matrix, Matrix]:
@@ -49,32 +58,65 @@ def _inverse_root(matrix: Matrix) -> Matrix:
 
 
 def _lagrange(t: Scalar) -> Float[Array, " node"]:
-    nodes = np.linspace(0, 1, STEADY_ORDER + 1)
-    powers = namespace(t).stack([t**n for n in range(STEADY_ORDER + 1)])
-    return powers @ np.linalg.inv(np.vander(nodes, increasing=True))
+    return namespace(t).array([t**n for n in range(STEADY_ORDER + 1)]) @ _TO_NODES
 
 
-@kernel()
-def blend(
-    roots: Roots, point: Float[Array, " axis"]
-) -> tuple[Float[Array, " mode"], Float[Array, " mode"], Float[Array, "mode port"]]:
-    """Return the modes (tau, weight, vectors) at a point given in interpolation coordinates."""
-    xp, cells, weight = namespace(roots, point), [], np.ones(1)
+def _cells(roots: Roots, point: Float[Array, " axis"]) -> list[tuple[Int[Array, ""], Scalar]]:
+    """Return a point's interval on each axis, and how far along that it lies."""
+    xp, cells = namespace(roots, point), []
     for knots, x in zip(roots.knots, point, strict=True):
         cell = xp.clip((knots <= x).sum() - 1, 0, len(knots) - 2)
         t = (x - knots[cell]) / (knots[cell + 1] - knots[cell])
-        t = xp.where(t < 0, 0.0, xp.where(t > 1, 1.0, t))
-        cells.append((cell, t))
-        weight = xp.outer(weight, xp.stack([1 - t, t])).ravel()
+        cells.append((cell, xp.where(t < 0, 0.0, xp.where(t > 1, 1.0, t))))
+    return cells
 
-    corners = np.array(list(itertools.product((0, 1), repeat=len(cells)))).T
-    at = tuple(cell + corner for (cell, _), corner in zip(cells, corners, strict=True))
+
+def _corners(
+    cells: list[tuple[Int[Array, ""], Scalar]], fixed: int | None = None
+) -> tuple[
+    tuple[Int[Array, " corner"], ...], Float[Array, " corner"], Int[np.ndarray, "axis corner"]
+]:
+    """Return the index, the weight and the side of a cell's corners, or of its lower face."""
+    xp, weight = namespace(cells), np.ones(1)
+    for n, (_, t) in enumerate(cells):
+        weight = weight if n == fixed else xp.outer(weight, xp.array([1 - t, t])).ravel()
+    sides = np.indices([2 - (n == fixed) for n in range(len(cells))]).reshape(len(cells), -1)
+    return tuple(cell + side for (cell, _), side in zip(cells, sides, strict=True)), weight, sides
+
+
+def corner_modes(roots: Roots, point: Float[Array, " axis"]) -> Modes:
+    """Return the modes of H."""
+    xp, (at, weight, corners) = namespace(roots, point), _corners(_cells(roots, point))
     towards = tuple(corner[None, :] - corner[:, None] + 1 for corner in corners)
     pairs = roots.scaling[(*(index[:, None] for index in at), *towards)]
     amplitude, stretch = xp.einsum("kjc,j->ck", pairs, weight)
     tau = (roots.tau[at] * stretch[:, None]).ravel()
     share = xp.repeat(weight * amplitude, roots.tau.shape[-1])
-    vectors = roots.vectors[at].reshape(len(tau), -1)
+    return tau, share, roots.vectors[at].reshape(len(tau), -1)
+
+
+def band_shares(
+    bands: Float[Array, " band"], tau: Float[Array, " mode"]
+) -> Float[Array, "mode band"]:
+    """Share each mode among the bands near its time constant, smoothly."""
+    xp, step = namespace(bands, tau), bands[1] - bands[0]
+    place = xp.clip(xp.log(tau), bands[0] - 3 * step, bands[-1] + 3 * step)
+    near = xp.exp(-2 * ((place[:, None] - bands[None, :]) / step) ** 2)
+    return near / near.sum(1, keepdims=True)
+
+
+@kernel()
+def blend(roots: Roots, point: Float[Array, " axis"]) -> Modes:
+    """Return the modes (tau, weight, vectors) at a point given in interpolation coordinates."""
+    xp, cells = namespace(roots, point), _cells(roots, point)
+    tau, share, vectors = corner_modes(roots, point)
+    if roots.bands is not None and roots.bends is not None:
+        bend = xp.zeros(roots.bends.shape[-3:])
+        for n, (_, t) in enumerate(cells):
+            at, weight, _ = _corners(cells, n)
+            bend += xp.tensordot(xp.outer(weight, _lagrange(t)[1:-1]), roots.bends[(*at, n)], 2)
+        turned = (vectors @ bend.reshape(-1, bend.shape[-1]).T).reshape(len(tau), len(bend), -1)
+        vectors = vectors + (band_shares(roots.bands, tau)[:, :, None] * turned).sum(1)
 
     nodes = [STEADY_ORDER * cell + xp.arange(STEADY_ORDER + 1) for cell, _ in cells]
     root = roots.steady[xp.ix_(*nodes)]

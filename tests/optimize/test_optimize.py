@@ -115,18 +115,18 @@ def test_gradients_of_every_objective_match_finite_differences():
     changes["optimize.vary.layers.substrate.thickness"] = {"min": "50 um", "max": "150 um"}
     study = SMALL.with_values(changes | {"optimize.starts": 1, "fingers.count": 3})
     problem = Problem(study, goal_of(study), None, None)
-    x = np.array([[15e-6, 24e-6, 2.0, 80e-6]])
-    state = problem.state._replace(scale=np.array([1000.0]))
-    reading, gradient = problem.merit(x, state)
-    assert len(reading.entries) == len(names) + 1
-    for n, step in enumerate(np.diag(1e-4 * x[0])):
-        high, low = (problem.merit(x + sign * step, state)[0].merit for sign in (1, -1))
-        assert gradient[0, n] == pytest.approx((high - low).item() / (2 * step[n]), rel=1e-6)
+    x, span = np.array([15e-6, 24e-6, 2.0, 80e-6]), problem.space.high - problem.space.low
+    reading = problem._read(x)
+    assert problem._maximum.max() == len(names)
+    for n, step in enumerate(np.diag(1e-4 * x)):
+        high, low = (problem._read(x + sign * step).entries for sign in (1, -1))
+        expected = (high - low) / (2 * step[n]) * span[n]
+        np.testing.assert_allclose(reading.entry_slopes[:, n], expected, 1e-6, 1e-6)
 
 
 def test_any_function_and_an_interruption():
     def stop(step, _):
-        if step == 12:
+        if step == 3:
             raise KeyboardInterrupt
 
     best = explorer.optimize_layout(SMALL, objective=lambda s: s.z_th[40, 1].sum(), progress=stop)
