@@ -5,8 +5,8 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint bench system-packages clean
 
 demo: $(VENV)/.product
-	$(BIN)/zth sweep studies/gan-on-sic.toml -o out/gan-on-sic.h5
-	$(BIN)/zth report out/gan-on-sic.h5 -o out/gan-on-sic.html
+	$(BIN)/zth sweep studies/gan-packaged.toml -o out/gan-packaged.h5
+	$(BIN)/zth report out/gan-packaged.h5 -o out/gan-packaged.html
 
 test: $(VENV)/.tools system-packages
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile

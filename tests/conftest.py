@@ -10,6 +10,7 @@ import pytest
 
 from explorer.cli.app import main
 from explorer.cli.common import prepare_process
+from explorer.solve.layered import solver as layered
 
 os.environ.setdefault("ZTH_CACHE_DIR", str(Path(__file__).parent.parent / ".kernel_cache"))
 # Compilation dominates the tests. test_installed.py runs with XLA's own settings.
@@ -53,6 +54,17 @@ def zth(capsys, tmp_path, monkeypatch):
 def optimised(monkeypatch):
     """Compile as the product does, for a test in which running outweighs compiling."""
     monkeypatch.setenv("XLA_FLAGS", "")
+
+
+@pytest.fixture
+def always_meshed(monkeypatch):
+    """Give sized layers to the mesh solver, although the kernel could solve them."""
+    solvers = layered.solvers
+    monkeypatch.setattr(
+        layered,
+        "solvers",
+        lambda s, *rest: iter(()) if s.study.has_structure else solvers(s, *rest),
+    )
 
 
 @pytest.fixture(scope="session")

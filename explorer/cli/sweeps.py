@@ -59,8 +59,7 @@ def _summarise(result: "explorer.Sweep", seconds: float, output: Path, as_json: 
     scale = "R_ii or rise" if result.interpolates else "R_ii"
     if result.interpolates:
         count = int(result.read("interpolated").sum())
-        what = "all results" if result.study.blocks else "k(T)"
-        facts["Interpolated"] = f"{what} of {count:,}, after {result.solved:,} direct solves"
+        facts["Interpolated"] = f"{count:,}, after {result.solved:,} direct solves"
     print_facts(
         facts
         | {

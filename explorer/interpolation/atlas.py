@@ -20,7 +20,8 @@ from explorer.interpolation.region import Points, Region, border
 
 NO_RESULT = 0  # the label of a point that cannot be solved
 _MOST_NODES = 13  # along an axis; past that, two halves are cheaper
-_MOST_TERMS = 1200
+_RISKED = 1 / 3  # of what direct solves would cost, in case no polynomial is found
+_PATIENCE = 4  # times its usual solves, which a fit may always take if that is cheaper than direct
 _MOST_NUMBERS = 2**25  # in one polynomial's coefficients
 _SAFETY = 2.5  # on the worst check, since the worst point was probably not among them
 _TIGHTER = 0.25  # by which the terms' threshold falls after a failed check
@@ -167,15 +168,17 @@ class Cartographer:
             ended = any(
                 n[a] + 1 == sizes[a] < len(own) for n in large for a, own in enumerate(lines)
             )
-            most = min(_MOST_TERMS, _MOST_NUMBERS // entries)
+            most = min(2 * _PATIENCE * self.demand.solves(len(nodes)), _MOST_NUMBERS // entries)
             if ended or not threshold or len(surplus) + len(new) > most:
                 room = np.array(sizes) < list(map(len, lines))
                 raise _UnfitError(int(((1 + room) * fitted.terms.max(0)).argmax()))
 
     def chart(self, region: Region, asked: int | None = None) -> list[Piece]:
-        """Return the pieces, for at most the cost of solving all points, or so many `asked`."""
+        """Return the pieces, for less than the cost of solving all points, or so many `asked`."""
         density = (asked or region.count) / region.count
-        self._limit = len(self.solved) + density * region.count / self.demand.price
+        direct = density * region.count / self.demand.price
+        usual = self.demand.solves(len(region.values))
+        self._limit = len(self.solved) + min(direct, max(_RISKED * direct, _PATIENCE * usual))
         pieces, waiting = [], [region]
         while waiting:
             waiting.sort(key=lambda own: own.count)

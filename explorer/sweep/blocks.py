@@ -104,11 +104,11 @@ def solve_block(
 ) -> Records:
     """Solve a block whose first `shape` designs count. The thread keeps `room` bytes of factors."""
     task, left = _Task(job := job.prepared(), varied, shape, room), np.ones(shape, bool)
-    if job.frame.shared and (patches or not job.interpolated):
+    if (patches and not job.whole) or (job.frame.shared and not job.interpolated):
         records, left = _on_plans(task, left, patches)
     else:
         records = blank(job.study, job.store, job.frame, shape)
-    if patches and not job.frame.shared:
+    if patches and job.whole:
         left = surrogate.insert_structures(job, records, flat_values(varied, shape), patches)
     records.solved = int(left.sum() if job.interpolated else left.size)
     if job.frame.shared and job.interpolated and left.any():

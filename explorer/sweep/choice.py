@@ -19,7 +19,9 @@ from explorer.sweep.surrogate import Patch
 from explorer.sweep.workers import Workers
 
 _ALONE = 2.0  # s, for a structure of a few fingers with its dynamics
+_PACKAGE = 0.3  # s, for one on the kernel
 _NODE = 0.01  # s, for one k(T) correction
+_STACKS_PER_NODE = 8  # a package's node takes two stacks' time, and a fit may need many more
 _MIXED_BLOCK = 16  # interpolated structures, any of which may have to be solved after all
 _MIXED_BLOCKS = 1024  # past so many, their overhead would show
 
@@ -42,7 +44,17 @@ def _check_float32(job: Job) -> None:
 
 
 def _linear_family(job: Job) -> Family | None:
-    return job.ladder(linear=True).family() if job.interpolated and job.frame.shared else None
+    return job.ladder(linear=True).family() if job.interpolated and not job.whole else None
+
+
+def _with_interpolation(job: Job, designs: Designs) -> Job:
+    """Interpolate a structure's results, or else the k(T) correction, if that pays."""
+    family, whole = job.family, job.but(interpolated=True, whole=True)
+    nodes = surrogate.node_count(whole, designs) * job.study.has_structure
+    if nodes and (not family or chunks.distinct_stacks(family, designs) > _STACKS_PER_NODE * nodes):
+        return whole
+    hot = family is not None and family.varies_with_temperature
+    return job.but(interpolated=hot and bool(surrogate.node_count(job, designs)))
 
 
 def make_job(
@@ -55,18 +67,17 @@ def make_job(
     if float32:
         _check_float32(job)
     family = job.family
-    expensive = family.varies_with_temperature if family else study.has_structure
-    job = job.but(
-        interpolated=expensive and not direct and bool(surrogate.node_count(job, designs))
-    )
+    job = job if direct else _with_interpolation(job, designs)
     if linear := _linear_family(job):
         return job.but(compiled_linear=chunks.worth_compiling(linear, designs))
-    return job.but(compiled=bool(family and chunks.worth_compiling(family, designs)))
+    return job.but(
+        compiled=bool(family and not job.whole and chunks.worth_compiling(family, designs))
+    )
 
 
 def block_shape(job: Job, designs: Designs, workers: Workers) -> tuple[int, ...]:
     """Return the size of the blocks that are handed out and stored."""
-    if family := _linear_family(job) or job.family:
+    if not job.whole and (family := _linear_family(job) or job.family):
         return chunks.chunk_shape(family, designs, workers.budget, workers.lanes(), workers.cached)
     if not job.interpolated:
         return (1,) * len(designs.shape)
@@ -98,6 +109,6 @@ def seconds(job: Job, designs: Designs) -> float:
     nodes = surrogate.node_count(job, designs) * job.interpolated
     if linear := _linear_family(job):
         return chunks.seconds(linear, designs, job.compiled_linear) + _NODE * nodes
-    if family := job.family:
-        return chunks.seconds(family, designs, job.compiled)
-    return _ALONE * (nodes or designs.count)
+    if (family := job.family) is None:
+        return _ALONE * (nodes or designs.count)
+    return _PACKAGE * nodes or chunks.seconds(family, designs, job.compiled)

@@ -37,6 +37,11 @@ def _distinct(family: Family, designs: Designs) -> PerStage:
     return np.where(_moved(family, designs), np.array(designs.shape, float)[:, None], 1).prod(0)
 
 
+def distinct_stacks(family: Family, designs: Designs) -> float:
+    """Count the distinct inputs of the stack's stage."""
+    return float(_distinct(family, designs)[1])
+
+
 def worth_compiling(family: Family, designs: Designs, share: float = 1.0) -> bool:
     """Tell whether a share of a sweep is bulk work. A little is done before JAX has compiled."""
     cost, distinct = family.solver.cost(), _distinct(family, designs)

@@ -68,6 +68,7 @@ class Job:
     float32: bool
     code: str
     interpolated: bool = False  # where that pays, and is verified
+    whole: bool = False  # in all its results, and not only in the k(T) correction
     compiled: bool = False  # its direct solves run on JAX, and not on NumPy
     compiled_linear: bool = False  # the same, for the linear results under an interpolated k(T)
     direct_block: tuple[int, ...] = ()  # the largest that is solved directly, within a larger one

@@ -1,7 +1,8 @@
 """Interpolate what stays expensive in a sweep: the k(T) correction, or a structure's results.
 
 On the kernel, every design's linear results are solved, and only the factor by which k(T) raises
-each rise is interpolated. Designs that are solved alone have all their results interpolated.
+each rise is interpolated. All results are interpolated where designs share little: on a mesh, and
+for a package whose stack differs from design to design.
 """
 
 from __future__ import annotations
@@ -33,7 +34,9 @@ from kernels.numerics import trees
 
 # A node takes as long as about four designs that share their factors in a block.
 _CORRECTION = Demand(tolerance=1e-4, threshold=3e-5, checks=5, price=4)
+_PULSED_PRICE = 6  # pulses are solved one design at a time on NumPy, and together once compiled
 _STRUCTURE_SHARE = 1 / 4  # of the study's tolerance
+_ON_A_PACKAGE = 1e-3  # its solves are far more accurate than a mesh's, and should stay so
 
 Fixed = Mapping[str, object]  # the values that are never interpolated over
 Node = tuple[tuple[str, object], ...]  # one design's values
@@ -66,9 +69,10 @@ class Patch(NamedTuple):
 
 def demand_of(job: Job) -> Demand:
     """Return how closely a sweep is interpolated."""
-    if job.frame.shared:
-        return _CORRECTION
-    tolerance = _STRUCTURE_SHARE * job.study.tolerance / vectors.COMPOUNDED
+    if not job.whole:
+        return _CORRECTION._replace(price=_PULSED_PRICE) if job.pulsed else _CORRECTION
+    allowed = _STRUCTURE_SHARE * job.study.tolerance
+    tolerance = (min(allowed, _ON_A_PACKAGE) if job.frame.shared else allowed) / vectors.COMPOUNDED
     return Demand(tolerance, tolerance / 2)
 
 
@@ -81,7 +85,7 @@ def node_count(job: Job, designs: Designs) -> int:
 
 def _lay_out(job: Job, varied: Varied) -> tuple[Layout, list[checks.Fault]]:
     """Build designs along one axis, with the ports that their solver gives them."""
-    if family := job.family:
+    if not job.whole and (family := job.family):
         return family.lay_out(varied, 1)
     layout = build_layout(values := Values(job.study, varied, 1))
     return layout, checks.find_faults(values, layout)
@@ -121,12 +125,12 @@ def _whole(job: Job, node: Node) -> Vector | None:
 def solve_nodes(job: Job, nodes: Sequence[Node], room: int) -> list[Vector | None]:
     """Solve designs that an interpolant is fitted to or checked by. None: it has no result."""
     job = job.prepared()
-    return _corrections(job, nodes, room) if job.frame.shared else [_whole(job, n) for n in nodes]
+    return [_whole(job, own) for own in nodes] if job.whole else _corrections(job, nodes, room)
 
 
 def nodes_at_once(job: Job, room: int) -> int:
     """Return how many of them one task should take."""
-    if (family := job.family) is None:
+    if job.whole or (family := job.family) is None:
         return 1
     cost = family.solver.cost()
     return max(1, min(cost.most, int(room // cost.memory[0])))
@@ -172,7 +176,7 @@ def fit(job: Job, designs: Designs, solve: SolveNodes) -> list[Patch]:
             continue
         charted, patch = _of_group(job, fixed, paths, solve), partial(Patch, fixed, paths)
         pieces = charted.chart(region)
-        if job.frame.shared:
+        if not job.whole:
             patches += [patch(piece, piece.error) for piece in pieces]
         elif any(own is not None for own in charted.solved.values()):
             patches += _structure_patches(patch, charted, pieces)

@@ -159,11 +159,11 @@ def misfit(
     """Return matrices whose largest self term estimates what the unmatched modes leave out.
 
     The flux is singular along a step's edge, so the error falls between 1/modes and 1/modes^(4/3).
-    At the slower rate, the change from m to n modes is (n - m)/m times the error at n. Two such
-    changes are taken, since one of them may vanish by chance.
+    At the slower rate, the change from m to n modes is (n - m)/m times the error at n. One change
+    may vanish by chance, so a single s takes three. Several take one each.
     """
     count, rows = tiers[0].package.modes, []
-    for fewer in (count // 2, count - 1):
+    for fewer in [count // 2, count - 2, count - 1][: 1 if len(s) > 1 else 3]:
         change = (added - coarser(tiers, fewer, s)) * (_SAFETY * fewer / (count - fewer))
         rows += [change.real, change.imag] if s.dtype.kind == "c" else [change]
     return namespace(added).concatenate(rows)

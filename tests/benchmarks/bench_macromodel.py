@@ -3,7 +3,7 @@ import numpy as np
 
 import explorer
 from tests.benchmarks.timing import show, warm, zth
-from tests.cases import HEMT
+from tests.cases import HEMT, ROOT
 
 RANGES = {"sweep.fingers.width": ["75 um", "150 um"], "sweep.fingers.pitch": ["15 um", "45 um"]}
 
@@ -19,6 +19,12 @@ def run(folder):
     show("roots", str(model.size))
     show("normalised error", f"{model.validation_error:.3%}", "target 0.1%")
     show("relative error", f"{model.validation.relative.max():.2%}", "target 2%")
+    seconds, _ = zth(
+        "macromodel", ROOT / "tests/macromodel/four_axes.toml", "-o", folder / "four.h5"
+    )
+    four, size = explorer.load_macromodel(folder / "four.h5"), (folder / "four.h5").stat().st_size
+    figure = f"{seconds:.0f} s, {four.size} roots, {four.validation_error:.3%}, {size / 1e6:.0f} MB"
+    show("four axes", figure)
     coarse = explorer.build_macromodel(explorer.load_study(HEMT, RANGES), grid=3)
     show("normalised error on the 3 x 3 grid", f"{coarse.validation_error:.2%}", "target 0.6%")
     times, point = (

@@ -93,7 +93,27 @@ def rivals(peaks, space):
         )
 
 
+def devices(folder):
+    for name, (low, high, span, target) in {
+        "gan-on-sic": (8, 80, 210, "200 evaluations, 25 s"),
+        "hbt-full-cell": (12, 50, 125, "120 s"),
+    }.items():
+        gaps = {"min": f"{low} um", "max": f"{high} um", "each": True}
+        changes = {"optimize.vary.fingers.pitch": gaps, "optimize.limits.span.max": f"{span} um"}
+        (folder / "a.toml").write_text(
+            explorer.parse_study(explorer.examples()[name], changes).text
+        )
+        files = "-o", folder / "best.toml", "--history", folder / "history.h5"
+        seconds, best = (
+            zth("optimize", folder / "a.toml", *files)[0],
+            explorer.load_optimum(files[3]),
+        )
+        figure = f"{best.initial:.2f} to {best.final:.2f} K, {best.evaluations} in {seconds:.1f} s"
+        show(f"the gaps of {name}, first run", figure, f"target {target}")
+
+
 def run(folder):
+    devices(folder)
     for label in ("first run", "repeated"):
         seconds, _ = zth("optimize", FET, "-o", folder / "best.toml")
         show(f"zth optimize on 10 fingers, {label}", f"{seconds:.1f} s", "target 15 s")
@@ -111,6 +131,6 @@ def run(folder):
     show(
         f"32 fingers from {best.initial:.3f} K, one start",
         f"{best.final:.3f} K",
-        f"{best.evaluations:,} gradients, {best.seconds:.0f} s",
+        f"{best.evaluations:,} evaluations, {best.seconds:.0f} s",
     )
     rivals(value, space)

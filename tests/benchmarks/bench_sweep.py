@@ -10,7 +10,8 @@ import numpy as np
 
 import explorer
 from explorer.solve.layered.memo import Memo
-from explorer.sweep import chunks, job, workers
+from explorer.sweep import choice, chunks, workers
+from explorer.sweep.blocks import solve_block
 from explorer.sweep.designs import designs_of
 from kernels import pipeline
 from tests.benchmarks.timing import process, show, warm, zth
@@ -42,7 +43,7 @@ class Blocks:
 
     def __init__(self, study, listed=None, float32=False):
         self.designs = designs_of(study, listed)
-        self.job = replace(job.make_job(study, self.designs, "curves", float32), compiled=True)
+        self.job = choice.make_job(study, self.designs, "curves", float32).but(compiled=True)
         self.family, self.rank = self.job.family, len(self.designs.shape)
         solver = self.family.solver.for_blocks(self.rank, True)
         first = self.designs.values((slice(1),) * self.rank, (1,) * self.rank)
@@ -73,7 +74,7 @@ class Blocks:
 
     def everything(self):
         fresh = replace(self.job)  # with nothing remembered
-        self._run(lambda *task: job.solve_block(fresh, *task))
+        self._run(lambda *task: solve_block(fresh, *task))
 
     def step_response(self):
         local = threading.local()
@@ -107,7 +108,7 @@ def throughput():
 
     size = (4, 4, 4)
     varied = even.designs.values((slice(0, 4),) * 3, size)
-    exact, rounded = (job.solve_block(own.job, varied, size, 0).values for own in (even, single))
+    exact, rounded = (solve_block(own.job, varied, size, 0).values for own in (even, single))
     error = np.abs(rounded["z_th"] - exact["z_th"]).max() / exact["r_th"].max()
     show(
         "error that float32 adds, and its estimate",

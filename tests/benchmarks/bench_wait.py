@@ -7,7 +7,9 @@ from tests.benchmarks.timing import process, show, zth
 from tests.cases import ROOT
 
 BASELINE = "import jax.numpy as jnp; jnp.ones(3).sum().block_until_ready()"
-HEMT, PULSED = (ROOT / "studies" / f"{name}.toml" for name in ("gan-on-sic", "gan-pulsed"))
+HEMT, PULSED, PACKAGED = (
+    ROOT / "studies" / f"gan-{name}.toml" for name in ("on-sic", "pulsed", "packaged")
+)
 
 
 def run(folder):
@@ -17,9 +19,11 @@ def run(folder):
         "  with 12 fingers": (2, "solve", HEMT, "--set", "fingers.count=12"),
         "  with a 0.15 um gate": (2, "solve", HEMT, "--set", "fingers.length=0.15um"),
         "  on 300 um": (2, "solve", HEMT, "--set", "layers.substrate.thickness=300um"),
+        "  on a flange": (2, "solve", PACKAGED),
         "zth field": (2, "field", HEMT),
         "zth export": (3, "export", HEMT, "-o", folder / "a.lib"),
-        "the demo's sweep": (8, "sweep", HEMT, "-o", folder / "a.h5"),
+        "zth sweep": (8, "sweep", HEMT, "-o", folder / "a.h5"),
+        "  on a flange, as in the demo": (8, "sweep", PACKAGED, "-o", folder / "a.h5"),
     }
     rounds = []
     for n in range(5):

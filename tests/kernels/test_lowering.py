@@ -29,6 +29,7 @@ from kernels.mesh import conduction, operator, reduction
 from kernels.numerics import backend, trees
 from tests.cases import hbt_row
 from tests.kernels import known
+from tests.structure.packages import package
 
 NEVER_TRACED = {
     "kernels.design",  # data
@@ -127,13 +128,29 @@ def ewald():
     return partial(pipeline.lateral_stage, solver.plan, 0, "x", solver.scales), design.x
 
 
+@cache
+def packaged():
+    """Three tiers with k(T) in each, pulses, and probes below the die."""
+    return prepared(package("nested", PULSED | FEW))
+
+
+def package_stages():
+    solver, design = packaged()
+    return solver.evaluate, design
+
+
+def package_fields():
+    solver, design = packaged()
+    return solver.fields, design, [(np.zeros(2),) * 3], np.array(1e-6)
+
+
 def impedances():
     plan, scales, design = known.planned(known.die_study(SHEET))
 
     def at(design, s):
-        fitted = pipeline.weights_at(plan, scales, design.stack, design.levels, s)
+        fitted = pipeline.weights_at(plan, scales, (design.stack, design.levels, None), s)
         pairs = (pipeline.pairs_along(plan, axis, scales, getattr(design, axis)) for axis in "xy")
-        z, error = pipeline.impedances(plan, fitted, *pairs)
+        z, error, _ = pipeline.impedances(plan, fitted, *pairs)
         return z.real, z.imag, error
 
     return at, design, np.array([1e3 + 1e5j])
@@ -141,7 +158,7 @@ def impedances():
 
 def blended():
     knots, grid = (np.arange(2.0),) * 2, (2, 2)
-    shapes = (*grid, 3), (*grid, 3, 2), (*grid, 3, 3, 2), (4, 4, 2, 2)
+    shapes = (*grid, 3), (*grid, 3, 2), (*grid, 3, 3, 2), (4, 4, 2, 2), (3,), (*grid, 2, 2, 3, 2, 2)
     return blend.blend, blend.Roots(knots, *map(np.ones, shapes)), np.ones(2)
 
 
@@ -231,6 +248,8 @@ CASES = {
     "mesh": Case(mesh_equations, float32=True),
     "stages": Case(stages, gradient=True),
     "fields at a time": Case(fields),
+    "package": Case(package_stages),
+    "package's fields": Case(package_fields),
     "port model": Case(port_model),
     "block with k(T)": Case(nonlinear_block),
     "block in float32": Case(pulsed_block_in_float32, float32=True),

@@ -183,3 +183,12 @@ def test_format_1_still_opens():
     np.testing.assert_allclose(
         old.network().step(exact.times), exact.z_th, atol=0.01 * exact.r_th.max()
     )
+
+
+def test_format_2_opens():
+    new = explorer.load_macromodel(FORMATS / "macromodel-2.h5")
+    exact = explorer.solve_study(explorer.load_study(FORMATS / "study-1.toml"))
+    assert new.roots.bends.any()
+    np.testing.assert_allclose(
+        new.network().step(exact.times), exact.z_th, atol=1e-3 * exact.r_th.max()
+    )

@@ -229,3 +229,24 @@ def test_format_1_still_opens():
     assert old.final < old.initial
     assert old.after.value("fingers.pitch") == pytest.approx(old.values["fingers.pitch"])
     assert old.history_values.shape[:2] == old.history_objective.shape
+
+
+def test_the_default_hemts_gaps_take_few_evaluations():
+    gaps = {"min": "8 um", "max": "80 um", "each": True}
+    changes = {"optimize.vary.fingers.pitch": gaps, "optimize.limits.span.max": "210 um"}
+    best = explorer.optimize_layout(
+        explorer.parse_study(explorer.examples()["gan-on-sic"], changes)
+    )
+    assert best.final == pytest.approx(77.67, abs=0.005)
+    assert best.evaluations <= 60
+
+
+def test_an_objective_that_can_only_be_differentiated_backwards():
+    @jax.custom_vjp
+    def doubled(x):
+        return 2 * x
+
+    doubled.defvjp(lambda x: (2 * x, None), lambda _, change: (2 * change,))
+    study = SMALL.with_values({"optimize.starts": 1, "analysis.times": ["1 us"]})
+    best = explorer.optimize_layout(study, objective=lambda s: doubled(s.port_peak_rise))
+    assert best.final == pytest.approx(2 * explorer.optimize_layout(study).final, rel=1e-5)

@@ -11,8 +11,8 @@ import explorer
 from explorer.electrothermal import waveform
 from explorer.solve.family import families
 from explorer.sweep import chunks
+from explorer.sweep.choice import make_job
 from explorer.sweep.designs import designs_of
-from explorer.sweep.job import make_job
 from tests.cases import HEMT, ROOT, reference
 
 PULSE = {"power.pulse": {"period": "5 us", "duty": 0.2}}

@@ -15,9 +15,19 @@ def test_matches_finite_elements(name):
     matrices, rises = (5e-3, 2e-3) if study.has_structure else (1e-5, 1e-4)
     for key in ("r_th", "z_th", "z_real", "z_imag"):
         error = np.abs(getattr(solution, key) - expected[key]).max() / expected["r_th"].max()
-        assert error <= solution.error <= matrices, key
+        # Mode matching is closer to the truth than the finite elements' two finest meshes agree.
+        doubt = expected["uncertainty"].item()[key] if name == "structure-package" else 0
+        assert error - doubt <= solution.error <= matrices, key
     for key in {"rise", "peak_rise", "probe_rise"} & set(expected):
         np.testing.assert_allclose(getattr(solution, key), expected[key], rtol=rises)
+
+
+def test_the_mesh_matches_them_on_a_package_too(always_meshed):
+    study, expected = reference("structure-package")
+    solution = explorer.solve_study(study)
+    for key in ("r_th", "z_th", "z_real", "z_imag"):
+        error = np.abs(getattr(solution, key) - expected[key]).max() / expected["r_th"].max()
+        assert error <= solution.error <= 5e-3, key
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-8])

@@ -176,7 +176,7 @@ def test_ctrl_c_within_a_solve_keeps_the_best_design():
     seen = []
 
     def press(_):
-        if len(seen) == 2:
+        if len(seen) == 1:
             seen.append(os.kill(os.getpid(), signal.SIGINT))
 
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -9,6 +9,8 @@ from tests.structure.proportions import cases, study
 
 MATRICES = ("r_th", "z_th", "z_real", "z_imag")
 
+pytestmark = pytest.mark.usefixtures("always_meshed")
+
 
 def block(material, length, width, depth, height):
     size = [f"{length} um", f"{width} um"]

@@ -1,4 +1,5 @@
 import errno
+import fcntl
 import os
 import signal
 import subprocess
@@ -104,3 +105,33 @@ def test_without_resume_it_starts_again(tmp_path):
     interrupt(tmp_path / "a.h5", 3)
     assert explorer.run_sweep(STUDY, tmp_path / "a.h5", **SMALL).reused == 0
     assert explorer.run_sweep(STUDY, tmp_path / "b.h5", resume=True, **SMALL).reused == 0
+
+
+def test_a_drive_without_locks_gets_a_warning(unbroken, tmp_path, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))
+
+    def file(*arguments, locking=None, **options):
+        if locking is None:
+            raise OSError(errno.ENOLCK, "Unable to open file (unable to lock file, errno = 37)")
+        return opener(*arguments, locking=locking, **options)
+
+    opener, warnings = h5py.File, []
+    with monkeypatch.context() as patch:
+        patch.setattr(fcntl, "flock", no_locks)
+        patch.setattr(h5py, "File", file)
+        sweep = explorer.run_sweep(STUDY, tmp_path / "a.h5", warn=warnings.append, **SMALL)
+        assert sweep.read("valid").any()
+    assert ["has no file locks" in own for own in warnings] == [True]
+    assert_same(sweep.path, unbroken)
+
+
+def test_a_file_that_another_program_holds_is_not_called_damaged(unbroken, zth, tmp_path):
+    (tmp_path / "a.h5").write_bytes(unbroken.read_bytes())
+    holder = "import h5py; file = h5py.File('a.h5', 'r+'); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", holder], cwd=tmp_path, **pipes) as other:
+        other.stdout.readline()
+        message = zth("report", "a.h5", "-o", "a.html").err
+        other.communicate(b"\n")
+    assert "Another program holds a.h5 open" in message

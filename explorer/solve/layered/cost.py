@@ -18,6 +18,7 @@ _MESH_POINTS = 2**17  # in one block; the k(T) iteration is fastest while it sta
 # per point of the k(T) mesh. NumPy adds Python's own time for each call.
 _PACE = np.array([1.2e-10, 2e-10, 4e-10, 4e-10])
 _MESH_PACE = 1e-6
+_PACKAGE_PACE = 3e-9
 _PLAIN_PACE = np.array([2e-10, 1e-9, 1e-9, 1e-9])
 _PLAIN_CALL = np.array([0, 2e-3, 2e-3, 2e-3])
 _PLAIN_PULSE = 1e-2  # for each design, since pulses are not taken in batches
@@ -90,7 +91,7 @@ def cost_of(plan: Plan, layers: int, curves: int, pulsed: bool) -> Cost:
         )
     each_design = np.eye(4)[0]
     iteration = (
-        each_design * _MESH_PACE * mesh * len(plan.faces) + np.eye(4)[1] * _PLAIN_PACE * passing
+        each_design * _MESH_PACE * mesh * len(plan.faces) + np.eye(4)[1] * _PACKAGE_PACE * passing
     )
     plain = memory * _PLAIN_PACE + _PLAIN_CALL + iteration + each_design * _PLAIN_PULSE * pulsed
     most = max(1, _MESH_POINTS // mesh) if mesh else limits.DESIGNS

@@ -19,7 +19,7 @@ from explorer.geometry.walls import rounded
 from explorer.solve.layered import meshing, offsets, packaging
 from explorer.study import limits
 from kernels.design import Design, Intervals
-from kernels.dynamics import step_response
+from kernels.dynamics import port_model, step_response
 from kernels.numerics.backend import Array
 from kernels.parts import Parts
 from kernels.plan import AxisPlan, Plan, Resolution, Scales
@@ -196,6 +196,8 @@ def make_plan(
     needs = needs_of(design)
     length, extent = rounded(float(needs.length.min())), float(needs.extent.max())
     slowest, spacing = rounded(_SLOW_MARGIN * float(needs.slowest.max()), up=True), length
+    if design.pulse is not None:
+        slowest = port_model.on_lattice(float(slowest))
     if faces:
         die = max(design.x.extent.max(), design.y.extent.max())
         spacing = rounded(min(meshing.finest_details(design, faces, True).min(), die / 16))

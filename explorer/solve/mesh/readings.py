@@ -38,11 +38,17 @@ class Shapes(NamedTuple):
     grid: Grid | None
     slowest: Callable[[], float]  # s, which may take a solve to find
     rate: float  # 1/s
+    pulsed: bool
 
     @property
     def highest(self) -> float:
-        """The end of the grid of poles, times the slowest time constant."""
-        return _PAST_THE_BAND * self.rate * self.slowest()
+        """The end of the grid of poles, times its `first_pole`."""
+        return _PAST_THE_BAND * self.rate * self.first_pole()
+
+    def first_pole(self, own: float = 0.0) -> float:
+        """Return where the grid of poles starts, s. A design's `own` bound may be the later."""
+        slowest = max(self.slowest(), own)
+        return float(port_model.on_lattice(slowest)) if self.pulsed else slowest
 
 
 def blank(name: Name, design: Design, shapes: Shapes) -> Reading:
@@ -113,7 +119,7 @@ class Readings:
         if name == "resistance":
             return impedance(tau, vectors, np.zeros(1))[0], np.asarray(self._error)
         if name == "poles":
-            slowest = max(self._shapes.slowest(), self.model.slowest)  # it may outlast its sample
+            slowest = self._shapes.first_pole(self.model.slowest)
             grid, weights = port_model.on_pole_grid(self._shapes.highest, tau / slowest)
             return slowest * grid, _matrices(vectors, weights)
         assert self._shapes.grid is not None

@@ -249,4 +249,4 @@ def solvers(scope: Scope, request: Request) -> Iterator[MeshSolver]:
     if request.dynamic and grid is None:
         listed = {"analysis.times", "analysis.frequencies"} <= scope.study.values.keys()
         grid = requested(times_and_frequencies(scope.study, 1.0 if listed else slowest()), request)
-    yield MeshSolver(scope, request, Shapes(grid, slowest, fastest_rate(scope.study)))
+    yield MeshSolver(scope, request, Shapes(grid, slowest, fastest_rate(scope.study), scope.pulsed))

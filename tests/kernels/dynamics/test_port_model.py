@@ -10,7 +10,7 @@ from tests.kernels.known import AREA, RESISTANCE
 
 
 def model_of(case):
-    return pipeline.port_model(*case.vertical, *case.pairs())
+    return pipeline.port_model(*case.vertical, case.factors(), None)
 
 
 def test_relaxations_between_the_poles_are_matched():

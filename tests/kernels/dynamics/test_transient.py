@@ -18,7 +18,7 @@ def respond(case, period=None, duty=None):
     steady = pipeline.combine(plan, 0, scales, (z, x, y), design.laws, design.power).steady
     factors = transient.transient_weights(*case.vertical, pulse), z.steady, x, y
     return transient.respond(
-        plan, scales, factors, design.laws, (design.power, pulse), steady, TIMES
+        plan, scales, factors, design.laws, (design.power, pulse), steady, None, TIMES
     )
 
 

@@ -47,7 +47,7 @@ def test_contacts_and_poor_conductors_take_few_steps():
     assert steps[0] < 40 < steps[1]
 
 
-def test_k_of_t_matches_kirchhoffs_closed_form():
+def test_k_of_t_matches_kirchhoffs_closed_form(always_meshed):
     study = slab([(50, 60, "k_exponent = -1.5", "")], power=2.0)
     meshed = study.with_values({"layers.layer1.size": ["100 um", "100 um"]})
     theta = 2.0 * 50e-6 / (60 * 1e-8)

@@ -19,6 +19,7 @@ def corrected(study, depth):
         superpose(plan, own, x.mesh_factor, y.mesh_factor, design.power)
         for own in (z.jumps.weights, z.at_depths)
     )
+    direct = interface_jump.flat(direct)
     found = interface_jump.correct(plan, scales, design.laws, z.jumps, x.mesh, y.mesh, direct)
     theta = linear[0] + x.mesh.shapes @ found.amplitudes[0] @ y.mesh.shapes.T
     return found, x.mesh.nodes, theta, design.laws.limit

@@ -28,14 +28,16 @@ def test_several_grids_match_the_direct_series():
     case = known.scattered()
     grids = [([9, 23], [-32, 5], [-8, 0, 30]), ([12], [28], [4, 32])]
     grids = [tuple(1e-6 * np.array(own) for own in grid) for grid in grids]
-    for found, grid in zip(on_grids(*case, case.factors(), grids), grids, strict=True):
+    for found, grid in zip(on_grids(*case, (*case.factors(), None), grids), grids, strict=True):
         assert_allclose(found, series_on(case.design, grid), 1e-5)
 
 
 def test_the_profile_through_layers_with_different_laws():
     layers = [(10, 50, "k_exponent = -1.4", 'interface = "1e-7 m2K/W"')]
     case = known.planned(cases.slab([*layers, (40, 200, "k_exponent = -1", "")], power=3.0))
-    (found,) = on_grids(*case, case.factors(), [(1e-6 * np.array([0, 5, 10, 30]), *ACROSS)])
+    (found,) = on_grids(
+        *case, (*case.factors(), None), [(1e-6 * np.array([0, 5, 10, 30]), *ACROSS)]
+    )
     lower = climb(0, np.array([60, 30]), -1)
     expected = np.append(climb(lower[0] + 30, np.array([60, 30]), -1.4), lower)
     assert_allclose(found / expected[:, None, None], 1, 2e-8)
@@ -44,7 +46,9 @@ def test_the_profile_through_layers_with_different_laws():
 @pytest.mark.parametrize("exponent", [0, -1.3])
 def test_a_slab_some_time_after_switching_on(exponent):
     case, share, time = known.slab(exponent), np.array([0, 0.3, 0.9]), np.array(5e-6)
-    (found,) = pipeline.temperature_fields(*case, case.factors(), [(50e-6 * share, *ACROSS)], time)
+    (found,) = pipeline.temperature_fields(
+        *case, (*case.factors(), None), [(50e-6 * share, *ACROSS)], time
+    )
     left = np.cos(np.outer(share, ODD)) @ (known.SLAB_SHARE * np.exp(-time / known.SLAB_TAU))
     expected = climb(0, known.RESISTANCE * (1 - share - left), exponent)
     assert_allclose(found - expected[:, None, None], 0, 0, 2e-8 * known.RESISTANCE)

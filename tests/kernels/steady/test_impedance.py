@@ -13,8 +13,12 @@ from tests.kernels import known
 S = np.array([0, 2e5j])
 
 
+def stack_at(case):
+    return pipeline.weights_at(case.plan, case.scales, (*case.vertical[2:], None), S)
+
+
 def factors(case):
-    return pipeline.weights_at(*case.vertical, S)[0], *case.pairs()
+    return stack_at(case).weights, *case.pairs()
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +60,6 @@ def test_the_estimate_follows_the_error_of_a_coarse_fit(expected):
     coarse = known.Planned(
         replace(plan, resolution=Resolution(1.2, 400, 1e-8), gaussians=24), scales, design
     )
-    found, error = pipeline.impedances(
-        coarse.plan, pipeline.weights_at(*coarse.vertical, S), *coarse.pairs()
-    )
+    pairs = ((own, None) for own in coarse.pairs())
+    found, error, _ = pipeline.impedances(coarse.plan, stack_at(coarse), *pairs)
     assert error / 100 < abs(found - expected).max() < error

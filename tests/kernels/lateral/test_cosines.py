@@ -1,0 +1,33 @@
+import numpy as np
+
+from kernels.lateral import cosines
+from kernels.lateral.cosines import Basis, Spans
+from kernels.nonlinear import graded_mesh
+
+BASIS, LENGTH = Basis(2, 5), np.array(3.0)
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(120)
+
+
+def test_they_are_orthonormal_and_their_means_are_integrals():
+    values = cosines.at_points(BASIS, LENGTH, NODES * LENGTH / 2)
+    np.testing.assert_allclose(values.T * WEIGHTS * LENGTH / 2 @ values, np.eye(10), atol=1e-12)
+    mean = cosines.means(BASIS, LENGTH, Spans(np.array(0.4), np.array(0.6))).ravel()
+    inside = cosines.at_points(BASIS, LENGTH, 0.4 + 0.3 * NODES)
+    np.testing.assert_allclose(mean, WEIGHTS @ inside / 2, atol=1e-12)
+
+
+def test_overlaps_are_integrals_over_the_aperture():
+    aperture, inner = np.array(1.1), Basis(2, 3)
+    outer = cosines.at_points(BASIS, LENGTH, NODES * aperture / 2).reshape(-1, 2, 5)
+    own = cosines.at_points(inner, aperture, NODES * aperture / 2).reshape(-1, 2, 3)
+    expected = np.einsum("n,npj,npm->pjm", WEIGHTS * aperture / 2, outer, own)
+    np.testing.assert_allclose(
+        cosines.overlaps(BASIS, LENGTH, inner, aperture), expected, atol=1e-12
+    )
+
+
+def test_a_cosine_on_a_mesh_projects_onto_itself():
+    grading = graded_mesh.Grading(np.array([-0.2, 0.2]), LENGTH, np.array(0.3))
+    mesh = graded_mesh.build_mesh(64, *grading)
+    at_nodes, projection = cosines.on_mesh(BASIS, LENGTH, False, mesh, grading)
+    np.testing.assert_allclose(projection @ mesh.analyse @ at_nodes, np.eye(10), atol=2e-3)
