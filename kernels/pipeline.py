@@ -84,7 +84,7 @@ def package_stage(
 
 
 def _basis(plan: Plan, axis: str) -> Basis | None:
-    return plan.package and basis_of(plan.package, "xy".index(axis))
+    return basis_of(plan.package, "xy".index(axis)) if plan.package else None
 
 
 @kernel(static=3)

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from explorer.geometry.cells import COINCIDENT
 from kernels.design import Design
+from kernels.numerics.backend import Array
 
 Ends = Float[np.ndarray, "*#design box 2"]
 
@@ -57,7 +58,7 @@ def _ranks(ends: Ends) -> Int[np.ndarray, "*#design box 2"]:
 class Arrangements:
     """Sorts a grid of designs by the order of their faces, and by any further `flags`."""
 
-    def __init__(self, design: Design, *flags: Bool[np.ndarray, "*#design _flag"]) -> None:
+    def __init__(self, design: Design, *flags: Bool[Array, "*#design _flag"]) -> None:
         self._ranks, rng = [_ranks(own) for own in _ends(design)], np.random.default_rng(0)
         tables = [*(own.reshape(*own.shape[:-2], -1) for own in self._ranks), *flags]
         digest = np.asarray(sum(own @ rng.integers(2**36, size=own.shape[-1]) for own in tables))

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from explorer.interpolation.polynomial import Polynomial, leja_points
-from explorer.interpolation.region import Points, Region, border
+from explorer.interpolation.region import Points, Region, border, to_unit
 
 NO_RESULT = 0  # the label of a point that cannot be solved
 _MOST_NODES = 13  # along an axis; past that, two halves are cheaper
@@ -25,6 +25,7 @@ _PATIENCE = 4  # times its usual solves, which a fit may always take if that is 
 _MOST_NUMBERS = 2**25  # in one polynomial's coefficients
 _SAFETY = 2.5  # on the worst check, since the worst point was probably not among them
 _TIGHTER = 0.25  # by which the terms' threshold falls after a failed check
+_NEAR_A_FACE = 0.95  # of the way from the middle
 _SURVEY = 1024  # sampled points that are labelled before anything is solved
 
 Vector = Float[np.ndarray, " entry"]
@@ -129,15 +130,21 @@ class Cartographer:
         return np.array([self.solved[key] for key in keys[: len(points)]])
 
     def _checks(self, region: Region, fitted: Polynomial) -> Points:
-        """Choose points that are no nodes: the corners, and a sample of the others."""
-        wanted = self.demand.checks * (1 + sum(len(own) > 1 for own in fitted.nodes))
+        """Choose points that are no nodes: the corners, some near each face, and a sample."""
+        varying = [n for n, own in enumerate(fitted.nodes) if len(own) > 1]
+        wanted = self.demand.checks * (1 + len(varying))
         taken = {tuple(fitted.node_of(term)) for term in fitted.terms}
         corners = [key for key in map(tuple, region.corners()) if key not in taken]
         taken.update(corners)
-        sample = [
-            key for key in dict.fromkeys(map(tuple, region.sample(64 * wanted))) if key not in taken
+        sample = dict.fromkeys(map(tuple, region.sample(64 * wanted)))
+        free = np.reshape([key for key in sample if key not in taken], (-1, len(fitted.nodes)))
+        # What is not smooth usually lies just outside a face, and shows between that and a node.
+        units = [to_unit(*fitted.box[:, n], free[:, n]) for n in varying if len(free)]
+        near = [
+            np.abs(own - side).argmin() for own in units for side in (-_NEAR_A_FACE, _NEAR_A_FACE)
         ]
-        return np.reshape([*corners, *sample[:wanted]], (-1, len(fitted.nodes)))
+        picks = list(dict.fromkeys([*near, *range(len(free))]))[:wanted]
+        return np.vstack([np.reshape(corners, (-1, len(fitted.nodes))), free[picks]])
 
     def _fit(self, region: Region) -> Piece:
         label, corners = self._label_of(region.survey(_SURVEY)), region.corners()

@@ -35,7 +35,8 @@ def continuum(low: float, high: float) -> Line:
     return np.unique(np.concatenate([[low], inner.clip(low, high), [high]]))
 
 
-def _thinned(values: Line, most: int) -> Line:
+def thinned(values: Line, most: int) -> Line:
+    """Keep evenly spaced ones of some values, with the first and the last."""
     return values[np.unique(np.linspace(0, len(values) - 1, most).round().astype(int))]
 
 
@@ -86,7 +87,7 @@ class Region:
         """Return points that show where something changes: corners, lines and a sample."""
         found = [self.corners(), self.sample(count)]
         for n, own in enumerate(() if self.scattered else self.values):
-            found.append(np.tile(found[1][0], (len(line := _thinned(own, _LINE)), 1)))
+            found.append(np.tile(found[1][0], (len(line := thinned(own, _LINE)), 1)))
             found[-1][:, n] = line
         return np.concatenate(found)
 

@@ -46,7 +46,7 @@ class Responses:
         return np.concatenate(found)
 
     def _plane(self, points: Points) -> Float[np.ndarray, "point axis+1"]:
-        units = (to_unit(*ends, own) for ends, own in zip(self._box.T, points.T, strict=True))
+        units = map(to_unit, self._box[0], self._box[1], points.T)
         return np.column_stack([np.ones(len(points)), *units])
 
     def _scale(self, points: Points) -> Float[np.ndarray, "point 1"]:

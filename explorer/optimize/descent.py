@@ -66,7 +66,7 @@ class Start:
     def _linear(self, reading: Reading) -> Linear:
         entries, slopes = (own / self.size for own in (reading.entries, reading.entry_slopes))
         parts = entries, slopes, self._maximum, reading.excess[reading.near], reading.rule_slopes
-        return Linear(*map(np.nan_to_num, parts))
+        return Linear._make(map(np.nan_to_num, parts))
 
     def _merit(self, reading: Reading) -> float:
         return float(reading.objective / self.size + self._penalty * reading.excess.max(initial=0))
@@ -102,9 +102,9 @@ class Start:
             - linear.maxima(step.move).sum()
             - self._penalty * linear.breach(step.move)
         )
-        small = gain < accuracy * max(abs(here.objective) / self.size, 1e-2)
+        small = gain < accuracy * max(abs(float(here.objective)) / self.size, 1e-2)
         stuck = linear.breach(step.move) > 0.9 * linear.breach(0 * step.move)
-        self._calm = (self._calm + 1) * (small and (here.excess.max() < _MET or stuck))
+        self._calm = (self._calm + 1) * bool(small and (here.excess.max() < _MET or stuck))
         if self._calm >= 2 or not (length := np.abs(step.move).max()) > 1e-10:
             self.done = True
             return

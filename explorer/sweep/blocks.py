@@ -1,7 +1,7 @@
 """Solve one block of a sweep, so that each design gets what `zth solve` would give it.
 
 A design takes the quickest way that is verified for it: interpolation, then the plan that it shares
-with the others, then finer ones, and last a solve of its own.
+with the others, then finer or wider ones, and last a solve of its own.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from jaxtyping import Bool
 
 from explorer.geometry import checks
 from explorer.geometry.varied import Varied
+from explorer.interpolation.region import thinned
 from explorer.solve.status import error_of
 from explorer.sweep import surrogate
 from explorer.sweep.alone import insert_alone
@@ -26,6 +27,7 @@ from explorer.sweep.surrogate import Patch
 from kernels.numerics.backend import to_numpy
 
 _FEW = 16  # designs, or one in so many, are solved alone sooner than their block on a finer plan
+_MORE = 5  # values along each axis of the missed designs, for their own plan
 
 Mask = Bool[np.ndarray, "*block"]
 
@@ -83,6 +85,20 @@ def _on_plans(task: _Task, wanted: Mask, patches: Sequence[Patch] = ()) -> tuple
     return records, wanted & ~done
 
 
+def _on_shared_plans(task: _Task, wanted: Mask) -> tuple[Records, Mask]:
+    """Solve directly. If the sweep's plans miss many designs, try plans that have seen them."""
+    records, left = _on_plans(task, wanted)
+    if left.sum() <= _FEW:
+        return records, left
+    missed = {path: own[left.ravel()] for path, own in flat_values(task.varied, task.shape).items()}
+    more = {
+        p: thinned(np.unique(own), _MORE).tolist() for p, own in missed.items() if p not in COUNTS
+    }
+    found, still = _on_plans(task._replace(job=task.job.replanned(more)), left)
+    records.insert(index := np.nonzero(left & ~still), found.at(index))
+    return records, still
+
+
 def _directly(task: _Task, records: Records, left: Mask) -> Mask:
     """Solve the parts of a block that hold designs which interpolation has left."""
     size, still = task.job.direct_block, left.copy()
@@ -91,7 +107,7 @@ def _directly(task: _Task, records: Records, left: Mask) -> Mask:
         where: Block = tuple(slice(n, n + step) for n, step in zip(corner, size, strict=True))
         if (wanted := left[where]).any():
             part = task._replace(varied=part_of(task.varied, where), shape=wanted.shape)
-            found, still[where] = _on_plans(part, wanted)
+            found, still[where] = _on_shared_plans(part, wanted)
             index = np.nonzero(wanted & ~still[where])
             records.insert(
                 tuple(own + n for own, n in zip(index, corner, strict=True)), found.at(index)
@@ -104,8 +120,10 @@ def solve_block(
 ) -> Records:
     """Solve a block whose first `shape` designs count. The thread keeps `room` bytes of factors."""
     task, left = _Task(job := job.prepared(), varied, shape, room), np.ones(shape, bool)
-    if (patches and not job.whole) or (job.frame.shared and not job.interpolated):
+    if patches and not job.whole:
         records, left = _on_plans(task, left, patches)
+    elif job.frame.shared and not job.interpolated:
+        records, left = _on_shared_plans(task, left)
     else:
         records = blank(job.study, job.store, job.frame, shape)
     if patches and job.whole:

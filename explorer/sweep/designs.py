@@ -15,7 +15,7 @@ from jaxtyping import Float, Int, Shaped
 from explorer import units
 from explorer.errors import InputError, shown
 from explorer.geometry.varied import Varied
-from explorer.interpolation.region import Region
+from explorer.interpolation.region import Region, thinned
 from explorer.io.files import PathLike
 from explorer.io.tables import read_table
 from explorer.study import limits
@@ -27,6 +27,7 @@ from kernels.numerics.backend import Array
 METHODS = ("sobol", "latin-hypercube")
 _COUNT = Number(units.NUMBER, 1, limits.DESIGNS, whole=True)
 _SEED = Number(units.NUMBER, 0, 2**32, whole=True)
+_SAMPLED, _MOST_CHOICES = 128, 9  # about so many designs make a plan, with so many along an axis
 
 Block = tuple[slice, ...]
 
@@ -49,21 +50,19 @@ class Designs:
         return math.prod(self.shape)
 
     def choices(self) -> dict[str, Sequence[object]]:
-        """Return the values that a plan must see: every name or count, or the ends and middle."""
-        found = {}
-        for axis in self.axes:
-            kind, own = axis.parameter.field, np.unique(axis.values)
-            if isinstance(kind, Number) and not kind.whole and len(own) > 3:
-                own = own[[0, len(own) // 2, -1]]
-            found[axis.parameter.path] = own.tolist()
-        return found
+        """Return the values that a plan must see: every name or count, and a few of the others."""
+        continuous = self.continuous()
+        most = int(np.clip(_SAMPLED ** (1 / max(len(continuous), 1)), 3, _MOST_CHOICES))
+        found = {axis.parameter.path: np.unique(axis.values) for axis in self.axes}
+        return {
+            p: (thinned(own, most) if p in continuous else own).tolist() for p, own in found.items()
+        }
 
     def continuous(self) -> dict[str, Float[np.ndarray, " _value"]]:
         """Return the values of each path that varies, and may be interpolated over."""
-        numbers = (a for a in self.axes if isinstance(a.parameter.field, Number))
-        found = {
-            a.parameter.path: np.asarray(a.values) for a in numbers if not a.parameter.field.whole
-        }  # type: ignore[union-attr]
+        kinds = ((axis, axis.parameter.field) for axis in self.axes)
+        numbers = (axis for axis, kind in kinds if isinstance(kind, Number) and not kind.whole)
+        found = {axis.parameter.path: np.asarray(axis.values) for axis in numbers}
         return {path: own for path, own in found.items() if np.isfinite(own).all() and np.ptp(own)}
 
     def _others(self) -> dict[str, Shaped[np.ndarray, " _value"]]:

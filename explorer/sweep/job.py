@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import threading
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
 from pathlib import Path
@@ -80,6 +81,13 @@ class Job:
         """Change how it is run, and keep what has been planned."""
         changed = replace(self, **changes)
         vars(changed).update({k: v for k, v in vars(self).items() if k not in vars(changed)})
+        return changed
+
+    def replanned(self, more: Mapping[str, Sequence[object]]) -> Job:
+        """Return the job whose plans, on NumPy, also see some further values."""
+        choices = tuple((p, tuple(sorted({*own, *more.get(p, ())}))) for p, own in self.choices)  # type: ignore[type-var]
+        changed = replace(self, choices=choices, compiled=False, compiled_linear=False)
+        vars(changed).update(study=self.study, frame=self.frame)
         return changed
 
     def prepared(self) -> Job:

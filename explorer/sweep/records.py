@@ -70,8 +70,8 @@ Picks = tuple[Int[np.ndarray, " design"], ...]
 
 def trimmed(array: Shaped[Array, ...] | np.bool_, shape: Index) -> Shaped[np.ndarray, ...]:
     """Cut a block's array to its shape, and broadcast it there."""
-    array = array[tuple(slice(size) for size in shape[: array.ndim])]
-    return np.broadcast_to(array, shape + array.shape[len(shape) :])
+    cut = np.asarray(array)[tuple(map(slice, shape[: array.ndim]))]
+    return np.broadcast_to(cut, shape + cut.shape[len(shape) :])
 
 
 class Chunk(NamedTuple):
@@ -134,7 +134,7 @@ class Records:
             if places is not None and own.shape[1:] != array.shape[len(index) :]:
                 found = np.full((len(own), *array.shape[len(index) :]), np.nan)
                 ports = sum(dim in _MATRIX for dim in VARIABLES[name].dims)
-                found[(..., *np.ix_(*[places] * ports))] = own
+                found[np.ix_(*map(np.arange, own.shape[:-ports]), *[places] * ports)] = own
             array[index] = found
 
     def refuse(self, index: Index, reason: str) -> None:

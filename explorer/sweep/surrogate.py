@@ -11,7 +11,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
@@ -38,7 +38,7 @@ _PULSED_PRICE = 6  # pulses are solved one design at a time on NumPy, and togeth
 _STRUCTURE_SHARE = 1 / 4  # of the study's tolerance
 _ON_A_PACKAGE = 1e-3  # its solves are far more accurate than a mesh's, and should stay so
 
-Fixed = Mapping[str, object]  # the values that are never interpolated over
+Fixed = Mapping[str, Any]  # the values that are never interpolated over
 Node = tuple[tuple[str, object], ...]  # one design's values
 SolveNodes = Callable[[Sequence[Node]], Sequence[Vector | None]]
 
@@ -54,7 +54,7 @@ class Patch(NamedTuple):
     def touches(self, varied: Varied) -> bool:
         """Tell whether it may hold some of a block's designs."""
         ends = zip(self.paths, *self.piece.polynomial.box, strict=True)
-        return all((varied[path] == value).any() for path, value in self.fixed.items()) and all(
+        return all(np.any(varied[path] == value) for path, value in self.fixed.items()) and all(
             ((varied[path] >= low) & (varied[path] <= high)).any() for path, low, high in ends
         )
 
@@ -172,7 +172,7 @@ def fit(job: Job, designs: Designs, solve: SolveNodes) -> list[Patch]:
     for fixed, region in designs.groups():
         if any(
             fixed.get(key, 0) > most for key, most in zip(COUNTS, job.frame.counts, strict=True)
-        ):  # type: ignore[operator]
+        ):
             continue
         charted, patch = _of_group(job, fixed, paths, solve), partial(Patch, fixed, paths)
         pieces = charted.chart(region)

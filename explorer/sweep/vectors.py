@@ -46,7 +46,7 @@ def is_safe(vectors: Vectors) -> Bool[np.ndarray, "*design"]:
 
 def _guard(outcome: Outcome) -> list[float]:
     pulsed = pulses_of(outcome) or outcome.steady
-    return [_GUARD * max(outcome.steady.overrun.max(), pulsed.overrun.max())]
+    return [_GUARD * float(np.max([outcome.steady.overrun, pulsed.overrun]))]
 
 
 def _rises(outcome: Outcome) -> list[tuple[Rises, ...]]:

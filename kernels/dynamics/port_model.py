@@ -17,7 +17,7 @@ from kernels.design import Levels, Stack
 from kernels.dynamics import step_response
 from kernels.dynamics.poles import PoleResidue, at_laplace
 from kernels.numerics import loops
-from kernels.numerics.backend import Array, Flag, Scalar, namespace
+from kernels.numerics.backend import Array, Flag, namespace
 from kernels.numerics.ridge import pseudo_inverse
 from kernels.plan import Plan, Scales
 from kernels.stack import gaussian_sum
@@ -42,14 +42,14 @@ class PortModel(NamedTuple):
     order: Int[Array, " region"]  # from the main heat sink inwards
 
 
-def on_lattice(slowest: float) -> Scalar:
+def on_lattice(slowest: float) -> float:
     """Round a bound up, so that all grids of poles have the same groups where they overlap.
 
     Settled pulses would otherwise follow the bound, by 1e-4, and by 1e-3 with k(T). One group is
     added, because the residues next to a grid's end depend on where that is.
     """
     step = GROUP * POLE_STEP
-    return np.asarray(np.exp(step * np.ceil(np.log(slowest) / step + 1)))
+    return float(np.exp(step * np.ceil(np.log(slowest) / step + 1)))
 
 
 def on_pole_grid(

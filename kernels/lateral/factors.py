@@ -233,9 +233,13 @@ def lateral_factors(
             on_mesh,
         )
     regular = bool(axis.lattice[0] and not axis.cuts[0])
+    # Without k(T), a probe's mean is exact, and nothing reads its samples.
+    sampled = len(points) if plan.nonlinear else axis.heated
+    samples = point_factors(plan, axis, scales, intervals, mesh, points[:sampled], regular)
+    unread = [(0, len(points) - sampled), *[(0, 0)] * 3]
     return LateralFactors(
         pairs=pair_factor(plan, axis, scales, intervals),
-        samples=point_factors(plan, axis, scales, intervals, mesh, points, regular),
+        samples=samples._replace(factor=namespace(points).pad(samples.factor, unread)),
         weights=weights,
         mesh=mesh,
         mesh_factor=mesh_factor,

@@ -19,6 +19,7 @@ from jaxtyping import Float
 
 from kernels.numerics import backend
 from kernels.numerics.backend import Array, Scalar, namespace
+from kernels.numerics.elementary import erf, erfc_parts, multiple_cosines
 
 # At the crossover, the next image has fallen by exp(-9^2/4) = 2e-9, and the next cosine by
 # exp(-(15 pi/9)^2) = 1e-12.
@@ -32,13 +33,14 @@ Factor = Float[Array, "*pair gaussian"]
 
 
 def _ierfc_tangent(u: Factor, change: Factor) -> tuple[Factor, Factor]:
-    return _ierfc(u), -backend.special(u).erfc(u) * change
+    return _ierfc(u), -erfc_parts(u)[1] * change
 
 
 @backend.with_derivative(_ierfc_tangent)
 def _ierfc(u: Factor) -> Factor:
-    """Return the integral of erfc from u on."""
-    return namespace(u).exp(-(u**2)) / sqrt(pi) - u * backend.special(u).erfc(u)
+    """Return the integral of erfc from u on, for u >= 0."""
+    gaussian, erfc = erfc_parts(u)
+    return gaussian / sqrt(pi) - u * erfc
 
 
 def _compact(distance: Factor, spread: Factor, inverse: Factor) -> Factor:
@@ -64,8 +66,18 @@ def _free_interval(distance: Factor, a: Factor, b: Factor, width: Factor) -> Fac
 
 def _free_point(distance: Factor, size: Factor, width: Factor) -> Factor:
     upper, lower = ((distance + half) * (0.5 / width) for half in (size / 2, -size / 2))
-    erf = backend.special(upper).erf
     return (erf(upper) - erf(lower)) * (0.5 / size)
+
+
+def _walls_at_points(u: Sizes, b: Sizes, extent: Scalar, widths: Widths) -> Factor:
+    """Sum `free` at u + L and u - L. Each edge of the source has only one image within reach."""
+    xp, u, b, width = namespace(u, widths), u[..., None], b[..., None], widths[(None,) * u.ndim]
+
+    def edge(place: Factor) -> Factor:
+        side = xp.where(place < 0, -1.0, 1.0)
+        return side * (1 - erf((extent - side * place) * (0.5 / width)))
+
+    return (edge(u + b / 2) - edge(u - b / 2)) * (0.5 / b)
 
 
 def free(distance: Sizes, a: Sizes | None, b: Sizes, widths: Widths) -> Factor:
@@ -87,7 +99,7 @@ def _cosines(turn: Sizes, a: Sizes | None, b: Sizes, extent: Scalar, widths: Wid
     if a is not None:
         shape = shape * xp.sinc(m * a[..., None] / (2 * extent))
     damping = xp.exp(-((order[:, None] * widths[None, :] * pi / extent) ** 2))
-    return (xp.cos(m * pi * turn[..., None]) * shape) @ (damping / extent)
+    return (multiple_cosines(pi * turn, COSINES) * shape) @ (damping / extent)
 
 
 def with_uniform(widths: Widths, extent: Scalar) -> Float[Array, " gaussian+1"]:
@@ -105,14 +117,15 @@ def by_offsets(
     xp = namespace(d, u, extent, widths)
     widths, distances = with_uniform(widths, extent), xp.stack([d, u + extent, u - extent])
     sizes = None if a is None else a[None], b[None]
-    if a is None:  # these are quick to compile, and one at a time they need no memory
-        images = [free(own, a, b, widths) for own in (d, u + extent, u - extent)]
+    if a is None:
+        direct, mirrored = free(d, a, b, widths), _walls_at_points(u, b, extent, widths)
     else:
-        images = list(free(distances, *sizes, widths))
+        direct, *images = free(distances, *sizes, widths)
+        mirrored = images[0] + images[1]
     cosines = _cosines(distances[:2] / extent, *sizes, extent, widths)
     narrow = (widths * CROSSOVER < extent)[(None,) * d.ndim]
-    own = xp.where(narrow, images[0], 1 / extent + cosines[0])
-    return own, xp.where(narrow, images[1] + images[2], cosines[1])
+    own = xp.where(narrow, direct, 1 / extent + cosines[0])
+    return own, xp.where(narrow, mirrored, cosines[1])
 
 
 def over_intervals(

@@ -74,15 +74,6 @@ def namespace(*arrays: object) -> ModuleType:
     return _jax.numpy if on_jax(*arrays) else np
 
 
-def special(*arrays: object) -> ModuleType:
-    """Return the matching module of special functions."""
-    if on_jax(*arrays):
-        from jax.scipy import special as found
-    else:
-        from scipy import special as found  # type: ignore[no-redef]
-    return found
-
-
 def to_numpy(tree: T) -> T:
     """Fetch a tree's arrays from JAX, if it holds any."""
     return _jax.device_get(tree) if on_jax(tree) else tree

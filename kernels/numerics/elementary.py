@@ -1,18 +1,23 @@
 """Elementary functions, each in the form that its back end runs quickly.
 
-XLA fuses a series and a choice into one vectorised loop, but runs expm1 and log1p one number at a
-time. NumPy is the other way round, and needs no derivatives.
+XLA fuses a series and a choice into one vectorised loop, but runs expm1, log1p and erf one number
+at a time. NumPy is the other way round, and needs no derivatives.
 """
 
 from __future__ import annotations
 
+import math
+from functools import cache
+
 import numpy as np
 from jaxtyping import Float
 
-from kernels.numerics.backend import Array, namespace
+from kernels.numerics.backend import Array, namespace, with_derivative
 
 _SERIES = 1e-3  # below this, four terms are good to 1e-13, and the closed forms start to cancel
 _TINY = 1e-100  # moves a rate off zero, and changes no other
+_GONE, _PIVOT = 6.5, 3.5  # erfc is below 1e-19 past the first, and the second maps to t = 0
+_DEGREE = 15  # gives erfc to 1e-14
 
 Reals = Float[Array, "*shape"]
 
@@ -40,3 +45,61 @@ def clip_from_zero(x: Reals, last: Float[Array, "*#shape"] | float) -> Reals:
     if (xp := namespace(x, last)) is np:
         return np.minimum(np.maximum(x, 0.0), last)
     return xp.where(x < 0, 0.0, xp.where(x > last, last, x))
+
+
+@cache
+def _scaled_erfc() -> list[float]:
+    """Fit exp(x^2) erfc(x) by powers of t = (x - c)/(x + c), at Chebyshev's nodes."""
+
+    def scaled(t: Reals) -> list[float]:
+        return [math.exp(x * x) * math.erfc(x) for x in _PIVOT * (1 + t) / (1 - t)]
+
+    ends = -1, (_GONE - _PIVOT) / (_GONE + _PIVOT)
+    fitted = np.polynomial.Chebyshev.interpolate(lambda t: np.array(scaled(t)), _DEGREE, ends)
+    return fitted.convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
+def erfc_parts(x: Reals) -> tuple[Reals, Reals]:
+    """Return exp(-x^2) and erfc(x), for x >= 0."""
+    if (xp := namespace(x)) is np:
+        from scipy.special import erfc
+
+        return np.exp(-(x**2)), erfc(x)
+    near, (*lower, series) = xp.minimum(x, _GONE), _scaled_erfc()
+    t, gaussian = (near - _PIVOT) / (near + _PIVOT), xp.exp(-(x**2))
+    for coefficient in reversed(lower):
+        series = series * t + coefficient
+    return gaussian, gaussian * series
+
+
+def _erf_tangent(x: Reals, change: Reals) -> tuple[Reals, Reals]:
+    return erf(x), 2 / math.sqrt(math.pi) * namespace(x).exp(-(x**2)) * change
+
+
+@with_derivative(_erf_tangent)
+def erf(x: Reals) -> Reals:
+    """Return the error function."""
+    if (xp := namespace(x)) is np:
+        from scipy import special
+
+        return special.erf(x)
+    below_one = 1 - erfc_parts(xp.abs(x))[1]
+    return xp.where(x < 0, -below_one, below_one)
+
+
+def multiple_cosines(angle: Reals, count: int) -> Float[Array, "*shape count"]:
+    """Return cos(m angle) for m = 1 ... count, from one cosine by Chebyshev's recurrence."""
+    xp = namespace(angle)
+    found = [xp.ones_like(angle), xp.cos(angle)]
+    for _ in range(count - 1):
+        found.append(2 * found[1] * found[-1] - found[-2])
+    return xp.moveaxis(xp.stack(found[1:]), 0, -1)
+
+
+def largest_row(table: Float[Array, "row column"]) -> Float[Array, " column"]:
+    """Return each column's maximum. XLA vectorises it only if it is taken half by half."""
+    if (xp := namespace(table)) is np:
+        return table.max(0)
+    while (count := len(table)) > 1:
+        table = xp.maximum(table[: (count + 1) // 2], table[count // 2 :])
+    return table[0]

@@ -166,7 +166,7 @@ def transmit(
             top = top + _times(inflow, step.reach[..., 0, :, :] * sheet, True)
         open_circuit.insert(0, top)
 
-    flows, entering = [], None
+    flows, entering = list[Flow](), None
     for (step, inflow, _), (_, above, below), e in zip(links, own, open_circuit, strict=True):
         if inflow is not None and entering is not None:
             loads = _times(inflow, entering)[..., None, :, :]

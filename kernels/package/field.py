@@ -108,7 +108,7 @@ def steady(tiers: Sequence[TierStack], depths: Depths, state: Conducted) -> list
 def within(tier: TierStack, x: Spans, y: Spans) -> Bool[Array, "1 x y"]:
     """Tell which of a grid of intervals lie within a tier's outline."""
     across, along = (
-        abs(own.center) + own.size / 2 <= tier.extent(axis) / 2 * (1 + 1e-9)
+        namespace(own).abs(own.center) + own.size / 2 <= tier.extent(axis) / 2 * (1 + 1e-9)
         for axis, own in enumerate((x, y))
     )
     return across[None, :, None] & along[None, None, :]

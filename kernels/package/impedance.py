@@ -78,7 +78,7 @@ class Coupling(NamedTuple):
 
     def largest(self) -> Float[Array, "*batch"]:
         """Return the size of the largest self term."""
-        return abs(self.own()).max((-2, -1))
+        return namespace(self).abs(self.own()).max((-2, -1))
 
 
 def couple(plan: Plan, added: Added, x: Means, y: Means) -> Coupling:

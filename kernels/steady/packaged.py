@@ -78,7 +78,7 @@ def unmatched(
     """
     xp, (x, y, power) = namespace(r_th), layout
     misfit, power = couple(plan, package.misfit, x, y), power + (power.sum(-1)[..., None] == 0)
-    share = abs(misfit.applied(power)).max((-2, -1)) / (r_th @ power[..., None]).max((-2, -1))
+    share = xp.abs(misfit.applied(power)).max((-2, -1)) / (r_th @ power[..., None]).max((-2, -1))
     return xp.maximum(misfit.largest(), share * r_th.max((-2, -1)))
 
 

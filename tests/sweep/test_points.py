@@ -8,6 +8,7 @@ import pytest
 import explorer
 from explorer.solve.family import families
 from explorer.study import limits
+from explorer.sweep import blocks
 from explorer.sweep.designs import Designs
 from tests.cases import HBT, HEMT, reference
 from tests.structure.packages import device, layer, probe
@@ -105,6 +106,15 @@ def test_a_design_that_the_plans_sample_missed_is_solved_alone(assumed, monkeypa
     sweep = explorer.run_sweep(study, tmp_path / "a.h5")
     for index in (0, 1):
         assert_as_alone(sweep, (index,))
+
+
+def test_many_missed_designs_get_a_plan_of_their_own(monkeypatch, tmp_path):
+    study = explorer.load_study(
+        HEMT, {"sweep.fingers.center.y": {"from": "0 um", "to": "90 um", "points": 40}}
+    )
+    monkeypatch.setattr(Designs, "choices", lambda _: {"fingers.center[1]": [0.0]})
+    monkeypatch.setattr(blocks, "insert_alone", pytest.fail)
+    assert_as_alone(explorer.run_sweep(study, tmp_path / "a.h5", memory=2**30), (39,))
 
 
 def test_a_plan_covers_every_design_between_its_samples():

@@ -6,6 +6,7 @@ Designs lie within their walls, and their ports are single rectangles.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -19,7 +20,7 @@ from kernels.numerics.backend import Array
 from kernels.plan import AxisPlan, Plan, Scales
 from kernels.stack import gaussian_sum
 
-Holds = Bool[Array, "*#design"]
+Holds = Bool[Array | np.bool_, "*#design"]
 
 
 def _alike(group: Sequence[int], *arrays: Float[Array, "*#design box"]) -> Iterator[Holds]:
@@ -31,7 +32,7 @@ def _alike(group: Sequence[int], *arrays: Float[Array, "*#design box"]) -> Itera
 def _own_boxes(axis: AxisPlan) -> AxisPlan:
     """Refer an axis to rectangles, as it was planned."""
     leaders = np.unique(axis.of_box, return_index=True)[1]
-    return AxisPlan(**vars(axis) | {"boxes": tuple(leaders.tolist())})
+    return replace(axis, boxes=tuple(leaders.tolist()))
 
 
 def _cut_at(
@@ -71,7 +72,7 @@ def _layout(plan: Plan, design: Design, row_of: Sequence[int]) -> Iterator[Holds
     depth, height = (own[..., list(z.boxes)] for own in design.levels)
     yield _cut_at(z.cuts, np.cumsum(design.stack.thickness, -1)[..., :-1], depth, depth + height)
     yield ~height.any(-1) | (z.nodes > 1)
-    yield ~sum(map(abs, design.levels))[..., :ports].any(-1) | (not plan.surface)
+    yield ~np.logical_or(*design.levels)[..., :ports].any(-1) | (not plan.surface)
     for parities, own in zip(plan.package.parities if plan.package else (), centred, strict=False):
         yield own | (parities > 1)
 

@@ -33,6 +33,11 @@ def jumps_at(design: Design) -> tuple[Bool[np.ndarray, "*batch"], Bool[np.ndarra
     )
 
 
+def smallest_sources(design: Design) -> Float[np.ndarray, "*batch"]:
+    """Return the shortest side of each design's ports, m."""
+    return np.minimum(design.x.size, design.y.size)[..., : design.power.shape[-1]].min(-1)
+
+
 def finest_details(
     design: Design, faces: tuple[int, ...], crossing: bool = False
 ) -> Float[np.ndarray, "*batch"]:
@@ -48,8 +53,7 @@ def finest_details(
         clear = clear[0].min(0), clear[1].min(0)
     distance = np.maximum(np.maximum(*clear).min((-2, -1)), 0.0)
     focus = np.minimum(1.0, np.sqrt(stack.k_lateral / stack.k_vertical).min(-1))
-    smallest = np.minimum(*(spans.size[..., :ports].min(-1) for spans in (design.x, design.y)))
-    return distance * focus + smallest / 8
+    return distance * focus + smallest_sources(design) / 8
 
 
 def is_mirrored(design: Design, own: Intervals, other: Intervals) -> Bool[np.ndarray, "*batch"]:

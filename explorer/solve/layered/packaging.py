@@ -115,7 +115,10 @@ def with_package(plan: Plan, scales: Scales, design: Design, modes: int) -> Plan
         x, y = _mesh(plan, extents, firsts, n).max(0).tolist()
         found.append(Tier(first, (series[n][0], series[n][1]), (x, y)))
 
-    low, step = sum(design.levels), design.stack.thickness[:, : firsts[1]].sum(-1, keepdims=True)
+    low, step = (
+        np.add(*design.levels),
+        design.stack.thickness[:, : firsts[1]].sum(-1, keepdims=True),
+    )
     reach = packaged.attenuation(design.stack, low[:, :ports].max(-1), firsts[1]).min()
     felt = reach * np.sqrt(step_response.angular_frequencies(plan, scales.time)) < packaged.UNFELT
     x, y = (1 + bool(spans.center[:, :ports].any()) for spans in (design.x, design.y))
@@ -139,7 +142,7 @@ def holds(package: Package | None, design: Design) -> Bool[Array, "*batch"]:
     within = above & ((low > tops + slack) | (top >= tops - slack))
     good = (depth >= -_SLACK * total) & (depth + height <= total * (1 + _SLACK))
     for n, spans in enumerate((design.x, design.y)):
-        reach = (abs(spans.center) + spans.size / 2)[..., None]
+        reach = (xp.abs(spans.center) + spans.size / 2)[..., None]
         good = good & ~(within & (reach > extents[..., None, :, n] / 2 * (1 + _SLACK))).any(-1)
     firsts = [0] if package is None else [tier.first for tier in package.tiers]
     inner = np.setdiff1d(np.arange(len(last)), firsts)

@@ -134,8 +134,8 @@ class Needs(NamedTuple):
 
 def needs_of(design: Design) -> Needs:
     """Measure designs that lie within their walls."""
-    stack, ports = design.stack, design.power.shape[-1]
-    smallest = np.minimum(*(spans.size[..., :ports].min(-1) for spans in (design.x, design.y)))
+    stack = design.stack
+    smallest = meshing.smallest_sources(design)
     extent = np.maximum(design.x.extent, design.y.extent)
     if design.structure is not None:
         extent = design.structure.extent.max((-2, -1))
@@ -197,9 +197,9 @@ def make_plan(
     length, extent = rounded(float(needs.length.min())), float(needs.extent.max())
     slowest, spacing = rounded(_SLOW_MARGIN * float(needs.slowest.max()), up=True), length
     if design.pulse is not None:
-        slowest = port_model.on_lattice(float(slowest))
+        slowest = np.asarray(port_model.on_lattice(float(slowest)))
     if faces:
-        die = max(design.x.extent.max(), design.y.extent.max())
+        die = float(np.maximum(design.x.extent, design.y.extent).max())
         spacing = rounded(min(meshing.finest_details(design, faces, True).min(), die / 16))
         x = meshing.with_mesh(x, design, design.x, design.y, spacing)
         y = meshing.with_mesh(y, design, design.y, design.x, spacing)

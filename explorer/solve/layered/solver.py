@@ -95,8 +95,8 @@ class LayeredSolver:
         """
 
         def on(rank: int, compiled: bool) -> Callable[..., T]:
-            fixed = (self.plan, rank, *static), self.scales, *common
-            run = partial(programs.run, stage, *fixed, compiled=compiled)
+            fixed = self.plan, rank, *static
+            run = partial(programs.run, stage, fixed, self.scales, *common, compiled=compiled)
             return partial(self.memo, (stage, rank, static, bool(common and common[0])), run)
 
         if self.compiled or is_traced(parts):
@@ -239,7 +239,7 @@ class LayeredSolver:
         designs = packaging.as_die(self.scope.sample._replace(design=designs).in_parts().design)
         designs = _at_ambient(designs) if self.linear else designs
         with np.errstate(all="ignore"):  # an impossible design has no meaningful measures
-            return far & coverage.covers(self.plan, self.scales, designs, self._row_of)
+            return np.asarray(far & coverage.covers(self.plan, self.scales, designs, self._row_of))
 
     def remembering(self, room: int) -> LayeredSolver:
         """Let each stage that sees one part of a design keep `room` bytes of its results."""

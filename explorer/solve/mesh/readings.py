@@ -48,7 +48,7 @@ class Shapes(NamedTuple):
     def first_pole(self, own: float = 0.0) -> float:
         """Return where the grid of poles starts, s. A design's `own` bound may be the later."""
         slowest = max(self.slowest(), own)
-        return float(port_model.on_lattice(slowest)) if self.pulsed else slowest
+        return port_model.on_lattice(slowest) if self.pulsed else slowest
 
 
 def blank(name: Name, design: Design, shapes: Shapes) -> Reading:

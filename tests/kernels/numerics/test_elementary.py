@@ -1,9 +1,11 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
 from scipy.special import boxcox1p, exprel
 
-from kernels.numerics.elementary import clip_from_zero, growth, inverse_growth
+from kernels.numerics.elementary import clip_from_zero, erf, growth, inverse_growth
 from tests.kernels.known import on_both
 
 SIZES = np.append(np.geomspace(1e-14, 0.4, 60), [4.99e-4, 5.01e-4])  # both sides of the series' end
@@ -39,3 +41,10 @@ def test_clipping(xp):
 def test_clipping_has_a_whole_derivative_at_both_ends():
     slopes = jax.jit(jax.vmap(jax.grad(clip_from_zero, (0, 1)), (0, None)))
     assert_array_equal(slopes(np.arange(-1.0, 4), 2.0), [[0, 1, 1, 1, 0], [0, 0, 0, 0, 1]])
+
+
+def test_the_vectorised_error_function_and_its_slope():
+    x = np.linspace(-9, 9, 4001)
+    found, slope = jax.jvp(erf, (jnp.asarray(x),), (np.ones_like(x),))
+    np.testing.assert_allclose(found, special.erf(x), rtol=0, atol=2e-14)
+    np.testing.assert_allclose(slope, 2 / np.sqrt(np.pi) * np.exp(-(x**2)), rtol=1e-13)
