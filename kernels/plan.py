@@ -50,6 +50,7 @@ class AxisPlan:
     mirrored: bool = False  # the heat is symmetric about 0, so the mesh covers only one half
     lattice: tuple[int, int] = (0, 1)  # cells and intervals in each, of the regular first ones
     ewald: EwaldSplit | None = None  # never together with a lattice
+    quiet: int = 0  # the first Gaussians, which are too narrow to reach a wall from any source
     frames: tuple[tuple[float, float], ...] = ()  # with parts: each interval's offset and size
 
 

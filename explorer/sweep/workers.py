@@ -63,13 +63,19 @@ def device_budget(device: Any) -> int:
     return int(limit * _DEVICE_SHARE) if limit else BUDGET
 
 
+def _keep_freed_memory() -> None:
+    """Free a large block, after which glibc keeps smaller ones for reuse.
+
+    Until then it hands each temporary array back to the system, which takes a third of the time.
+    """
+    np.empty(_HEAP_BLOCK, np.uint8)
+
+
 @contextlib.contextmanager
 def on_threads(alone: bool) -> Iterator[Workers]:
     """Give NumPy a few threads, or one for work that has threads of its own."""
     count = 1 if alone else WORKERS
-    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then it hands
-    # each of NumPy's temporary arrays back to the system, which takes a third of the time.
-    np.empty(_HEAP_BLOCK, np.uint8)
+    _keep_freed_memory()
     with ThreadPoolExecutor(count, "zth-sweep") as pool:
         yield Workers(pool.submit, lambda: count, BUDGET, f"{count} threads")
 
@@ -79,6 +85,7 @@ def on_devices() -> Iterator[Workers]:
     """Give every local device its threads. A lone CPU gets a few, since XLA leaves cores idle."""
     import jax
 
+    _keep_freed_memory()
     devices = jax.local_devices()
     name = f"{len(devices)} x {devices[0].device_kind}"
     if not (on_cpu := devices[0].platform == "cpu"):

@@ -16,6 +16,8 @@ from kernels.numerics.backend import Array, namespace
 from kernels.plan import AxisPlan, Plan, Scales
 from kernels.stack import gaussian_sum
 
+_COPIED = 64  # intervals of a lattice, up to which its matrix is smaller than its tables
+
 PerInterval = Float[Array, " interval"]
 
 
@@ -58,6 +60,15 @@ def _edges(center: PerInterval, size: PerInterval) -> Float[Array, " 2*interval"
     return namespace(center, size).stack([center - size / 2, center + size / 2], 1).ravel()
 
 
+def clearance(
+    center: Float[Array, "*#batch source"],
+    size: Float[Array, "*#batch source"],
+    extent: Float[Array, "*#batch"],
+) -> Float[Array, "*batch"]:
+    """Return the least distance from a source to a wall, m."""
+    return extent / 2 - (namespace(center, size).abs(center) + size / 2).max(-1)
+
+
 def _members(axis: AxisPlan) -> Float[np.ndarray, "heated row"]:
     """Count the ports of each row on each heated interval."""
     return np.array([np.bincount(row, minlength=axis.heated) for row in axis.rows], float).T
@@ -77,7 +88,7 @@ def _row_factor(
 
     def over_all(some: Float[Array, " n"]) -> Float[Array, "n gaussian row"]:
         source = center[None], size[None]
-        each = heat_kernel.at_points(some[:, None], source, intervals.extent, widths)
+        each = heat_kernel.at_points(some[:, None], source, intervals.extent, widths, axis.quiet)
         return (member.T @ each).swapaxes(1, 2)
 
     if split := axis.ewald:
@@ -98,17 +109,21 @@ def _lattice_factor(
 ) -> Float[Array, "interval point gaussian row"]:
     """Do as `_row_factor`, for points that lie alike in each of the lattice's intervals."""
     xp, (center, size), count = namespace(points), _distinct(axis, intervals), lattice.size(axis)
-    inside = (points[0] - center[0])[None]
-    rest = None, size[:1], intervals.extent, gaussian_sum.widths(plan, scales.length)
-    differences, sums = ((own[:, None] + inside).ravel() for own in lattice.offsets(axis, center))
-    tables = heat_kernel.by_offsets(differences, sums, *rest)
+    inside = (points[0] - center[0])[:, None]
+    rest = None, size[None, :1], intervals.extent, gaussian_sum.widths(plan, scales.length)
+    differences, sums = (own[None] + inside for own in lattice.offsets(axis, center))
+    tables = heat_kernel.by_offsets(differences, sums, *rest, axis.quiet)
     own = backend.indices(count, points)
-    member, factor = _members(axis)[None, :count], xp.zeros(())
+    member, parts = _members(axis)[None, :count], []
+    # XLA does not vectorise a table that is reshaped or transposed. Neither happens if each point
+    # of each design has its own copy of the matrix.
+    copies = backend.stop_gradient(0 * inside[..., None])
     for table, place in zip(tables, lattice.places(axis, own[:, None], own[None]), strict=True):
         uses = xp.zeros((lattice.entries(axis), count, len(axis.rows)))
-        uses = backend.add_at(uses, (place, own[:, None]), member).reshape(len(uses), -1)
-        factor = factor + uses.T @ table.reshape(len(uses), -1)
-    factor = factor.reshape(count, len(axis.rows), inside.size, -1).transpose(0, 2, 3, 1)
+        uses = backend.add_at(uses, (place, own[:, None]), member).reshape(len(uses), -1).T[None]
+        parts.append((uses + copies if count <= _COPIED else uses) @ table)
+    factor = parts[0] + heat_kernel.with_quiet(parts[1], axis.quiet)
+    factor = factor.reshape(inside.size, count, len(axis.rows), -1).transpose(1, 0, 3, 2)
     if axis.heated > count:
         factor = factor + _row_factor(plan, axis, scales, intervals, points[:count], count)
     if len(points) == count:
@@ -141,7 +156,8 @@ def pair_factor(
     """Return the heat kernel between distinct intervals, for `between`.
 
     The entries are: the lattice's differences and sums; from the other heated intervals to the
-    lattice; from every heated interval to the other intervals; and, for a lattice, a zero.
+    lattice; from every heated interval to the other intervals; and, for a lattice, a zero. They
+    are NaN if a source is nearer to a wall than the plan allows.
     """
     (center, size), count, heated = _distinct(axis, intervals), lattice.size(axis), axis.heated
     rest = intervals.extent, (widths := gaussian_sum.widths(plan, scales.length))
@@ -151,7 +167,9 @@ def pair_factor(
         table = ewald.table(axis.ewald, sources, center, size, len(center) > heated)
         return table.reshape(-1, len(widths) + 1)
     if count:
-        entries += heat_kernel.by_offsets(*lattice.offsets(axis, center), size[:1], size[:1], *rest)
+        alike = *lattice.offsets(axis, center), size[:1], size[:1]
+        own, walls = heat_kernel.by_offsets(*alike, *rest, axis.quiet)
+        entries += [own, heat_kernel.with_quiet(walls, axis.quiet)]
 
     def seen_by(
         first: int, probes: bool, observers: tuple[PerInterval, PerInterval]
@@ -159,9 +177,11 @@ def pair_factor(
         place, own = (part[:, None] for part in observers)
         source = center[None, first:heated], size[None, first:heated]
         solid = place, xp.where(own > 0, own, scales.length)
-        found = heat_kernel.over_intervals(solid, source, *rest)
+        found = heat_kernel.over_intervals(solid, source, *rest, axis.quiet)
         if probes:
-            return xp.where(own[..., None] > 0, found, heat_kernel.at_points(place, source, *rest))
+            return xp.where(
+                own[..., None] > 0, found, heat_kernel.at_points(place, source, *rest, axis.quiet)
+            )
         return found
 
     for start, stop, first in (0, count, count), (count, len(center), 0):
@@ -170,7 +190,11 @@ def pair_factor(
             seen = partial(seen_by, first, stop > heated)
             table = loops.in_batches(seen, observers, 4 * len(widths) * work)
             entries.append(table.reshape(-1, len(widths) + 1))
-    return backend.join_rows([*entries, xp.zeros((1, len(widths) + 1))])
+    clear = clearance(center[:heated], size[:heated], intervals.extent)
+    covered = clear >= ewald.REACH * widths[axis.quiet - 1] if axis.quiet else True
+    return backend.nan_unless(
+        backend.join_rows([*entries, xp.zeros((1, len(widths) + 1))]), covered
+    )
 
 
 def between(

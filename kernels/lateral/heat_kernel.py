@@ -12,6 +12,7 @@ The Gaussians are the last axis: XLA vectorises only the innermost loop, if it i
 
 from __future__ import annotations
 
+import operator
 from math import pi, sqrt
 
 import numpy as np
@@ -19,7 +20,7 @@ from jaxtyping import Float
 
 from kernels.numerics import backend
 from kernels.numerics.backend import Array, Scalar, namespace
-from kernels.numerics.elementary import erf, erfc_parts, multiple_cosines
+from kernels.numerics.elementary import erf, erfc_parts
 
 # At the crossover, the next image has fallen by exp(-9^2/4) = 2e-9, and the next cosine by
 # exp(-(15 pi/9)^2) = 1e-12.
@@ -99,7 +100,7 @@ def _cosines(turn: Sizes, a: Sizes | None, b: Sizes, extent: Scalar, widths: Wid
     if a is not None:
         shape = shape * xp.sinc(m * a[..., None] / (2 * extent))
     damping = xp.exp(-((order[:, None] * widths[None, :] * pi / extent) ** 2))
-    return (multiple_cosines(pi * turn, COSINES) * shape) @ (damping / extent)
+    return (xp.cos(m * pi * turn[..., None]) * shape) @ (damping / extent)
 
 
 def with_uniform(widths: Widths, extent: Scalar) -> Float[Array, " gaussian+1"]:
@@ -108,24 +109,28 @@ def with_uniform(widths: Widths, extent: Scalar) -> Float[Array, " gaussian+1"]:
 
 
 def by_offsets(
-    d: Sizes, u: Sizes, a: Sizes | None, b: Sizes, extent: Scalar, widths: Widths
+    d: Sizes, u: Sizes, a: Sizes | None, b: Sizes, extent: Scalar, widths: Widths, quiet: int = 0
 ) -> tuple[Factor, Factor]:
     """Return the parts of F, with the uniform mode's last: the source's own, and the walls'.
 
-    `d` holds differences of centres, and `u` as many sums. The sizes are those of `free`.
+    `d` holds differences of centres, and `u` as many sums. The sizes are those of `free`. The
+    first `quiet` Gaussians are too narrow to reach a wall, and the walls' part leaves them out.
     """
     xp = namespace(d, u, extent, widths)
-    widths, distances = with_uniform(widths, extent), xp.stack([d, u + extent, u - extent])
-    sizes = None if a is None else a[None], b[None]
+    widths, sizes = with_uniform(widths, extent), (None if a is None else a[None], b[None])
     if a is None:
-        direct, mirrored = free(d, a, b, widths), _walls_at_points(u, b, extent, widths)
+        images = _walls_at_points(u, b, extent, widths[quiet:])
     else:
-        direct, *images = free(distances, *sizes, widths)
-        mirrored = images[0] + images[1]
-    cosines = _cosines(distances[:2] / extent, *sizes, extent, widths)
+        images = operator.add(*free(xp.stack([u + extent, u - extent]), *sizes, widths[quiet:]))
+    cosines = _cosines(xp.stack([d, u + extent]) / extent, *sizes, extent, widths)
     narrow = (widths * CROSSOVER < extent)[(None,) * d.ndim]
-    own = xp.where(narrow, direct, 1 / extent + cosines[0])
-    return own, xp.where(narrow, mirrored, cosines[1])
+    own = xp.where(narrow, free(d, a, b, widths), 1 / extent + cosines[0])
+    return own, xp.where(narrow[..., quiet:], images, cosines[1, ..., quiet:])
+
+
+def with_quiet(walls: Factor, quiet: int) -> Factor:
+    """Give the walls' part of F its zeros for the first Gaussians."""
+    return namespace(walls).pad(walls, [(0, 0)] * (walls.ndim - 1) + [(quiet, 0)])
 
 
 def over_intervals(
@@ -133,13 +138,16 @@ def over_intervals(
     source: tuple[Sizes, Sizes],
     extent: Scalar,
     widths: Widths,
+    quiet: int = 0,
 ) -> Factor:
     """Return F between intervals (center, size) of positive size."""
     offsets = observer[0] - source[0], observer[0] + source[0]
-    own, walls = by_offsets(*offsets, observer[1], source[1], extent, widths)
-    return own + walls
+    own, walls = by_offsets(*offsets, observer[1], source[1], extent, widths, quiet)
+    return own + with_quiet(walls, quiet)
 
 
-def at_points(points: Sizes, source: tuple[Sizes, Sizes], extent: Scalar, widths: Widths) -> Factor:
+def at_points(
+    points: Sizes, source: tuple[Sizes, Sizes], extent: Scalar, widths: Widths, quiet: int = 0
+) -> Factor:
     """Return F from intervals (center, size) to points."""
-    return over_intervals((points, None), source, extent, widths)
+    return over_intervals((points, None), source, extent, widths, quiet)

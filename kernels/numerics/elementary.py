@@ -85,21 +85,3 @@ def erf(x: Reals) -> Reals:
         return special.erf(x)
     below_one = 1 - erfc_parts(xp.abs(x))[1]
     return xp.where(x < 0, -below_one, below_one)
-
-
-def multiple_cosines(angle: Reals, count: int) -> Float[Array, "*shape count"]:
-    """Return cos(m angle) for m = 1 ... count, from one cosine by Chebyshev's recurrence."""
-    xp = namespace(angle)
-    found = [xp.ones_like(angle), xp.cos(angle)]
-    for _ in range(count - 1):
-        found.append(2 * found[1] * found[-1] - found[-2])
-    return xp.moveaxis(xp.stack(found[1:]), 0, -1)
-
-
-def largest_row(table: Float[Array, "row column"]) -> Float[Array, " column"]:
-    """Return each column's maximum. XLA vectorises it only if it is taken half by half."""
-    if (xp := namespace(table)) is np:
-        return table.max(0)
-    while (count := len(table)) > 1:
-        table = xp.maximum(table[: (count + 1) // 2], table[count // 2 :])
-    return table[0]

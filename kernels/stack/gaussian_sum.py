@@ -17,7 +17,6 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from kernels.numerics.backend import Array, Scalar, namespace, take_last
-from kernels.numerics.elementary import largest_row
 from kernels.numerics.ridge import pseudo_inverse
 from kernels.plan import Plan, Resolution
 
@@ -93,7 +92,7 @@ def misfit(
     """
     xp, tables = namespace(samples), _tables(plan.resolution, plan.gaussians)
     samples, weights = (own.reshape(-1, own.shape[-1])[:, :-1] for own in (samples, weights))
-    worst = largest_row(xp.abs(samples - weights @ tables.basis.T))
+    worst = xp.abs(samples - weights @ tables.basis.T).max(0)
     band = np.floor(-2 * np.log(tables.wavenumber * tables.width[0]) / plan.resolution.step)
     own = np.minimum(np.arange(plan.gaussians), band.max())
     near = np.abs(np.maximum(band, 0)[:, None] - own) <= 1

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import explorer
+from explorer.solve.family import families
 from tests.cases import CUBE, HBT, HEMT, reference
 
 
@@ -75,3 +76,11 @@ def test_impossible_designs_are_refused_by_name(path, changes, words):
 def test_a_field_outside_the_device_is_refused():
     with pytest.raises(explorer.InputError, match="depth = 80 um is outside"):
         explorer.temperature_field(explorer.load_study(HEMT), depth="80 um")
+
+
+def test_a_source_nearer_to_a_wall_than_its_plan_allows_has_no_result():
+    family = next(families(explorer.load_study(HBT), {}))
+    design, wall = family.lay_out({})[0].design, family.sample.design.y.extent[0] / 2
+    assert family.solver.plan.y.quiet
+    moved = design._replace(y=design.y._replace(center=wall - design.y.size / 2))
+    assert np.isnan(family.solver.evaluate(moved).steady.error)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from kernels.design import Intervals
-from kernels.lateral import ewald, lattice
+from kernels.lateral import ewald, factors, lattice
 from kernels.numerics.backend import Array
 from kernels.plan import AxisPlan, EwaldSplit
 
@@ -17,6 +17,7 @@ _LEAST_LATTICE = 6  # intervals, from which their 4n offsets are fewer than thei
 _LEAST_IRREGULAR = 48  # intervals, from which they outnumber a window of neighbours
 _MODES = (64, 128, 256, 512)  # few choices, so that nearby plans are equal
 _ROUNDING = 1e-14  # of the farthest centre, and far less than a derivative's nudge
+_ROOM = 1.5  # a design may come so many times as near a wall as the sample's nearest
 _PER_MODE = 1 / 20_000  # of a closed form's cost, for a pair and all its wide Gaussians
 
 
@@ -58,6 +59,13 @@ def on_lattice(axis: AxisPlan, spans: Intervals) -> Bool[np.ndarray, "*batch"]:
     )
     slack = _ROUNDING * len(boxes) * np.abs(center).max(-1, keepdims=True)
     return (np.abs(center - even) <= slack).all(-1) & (size == size[..., :1]).all(-1)
+
+
+def with_quiet(axis: AxisPlan, spans: Intervals, widths: Float[Array, " gaussian"]) -> AxisPlan:
+    """Count the Gaussians that cannot reach a wall, in steps, and with room for other designs."""
+    boxes = list(axis.boxes[: axis.heated])
+    clear = factors.clearance(spans.center[:, boxes], spans.size[:, boxes], spans.extent).min()
+    return replace(axis, quiet=int((_ROOM * ewald.REACH * widths <= clear).sum()) // 8 * 8)
 
 
 def _crowd(ordered: Float[np.ndarray, "sample interval"], length: float) -> int:

@@ -208,7 +208,9 @@ def make_plan(
     )
     widths = length * gaussian_sum.unit_widths(resolution, needed)
     x, y = (
-        offsets.with_ewald(offsets.with_lattice(axis, spans), spans, widths)
+        offsets.with_ewald(
+            offsets.with_lattice(offsets.with_quiet(axis, spans, widths), spans), spans, widths
+        )
         for axis, spans in ((x, design.x), (y, design.y))
     )
     if parts:
