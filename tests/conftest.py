@@ -10,7 +10,7 @@ import pytest
 
 from explorer.cli.app import main
 from explorer.cli.common import prepare_process
-from explorer.solve.layered import solver as layered
+from explorer.solve.layered import ladder as layered
 
 os.environ.setdefault("ZTH_CACHE_DIR", str(Path(__file__).parent.parent / ".kernel_cache"))
 # Compilation dominates the tests. test_installed.py runs with XLA's own settings.

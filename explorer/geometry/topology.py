@@ -7,6 +7,7 @@ dimensions until two faces that touch pass each other.
 from __future__ import annotations
 
 import zlib
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -18,7 +19,7 @@ from kernels.numerics.backend import Array
 Ends = Float[np.ndarray, "*#design box 2"]
 
 
-def _joined(parts: list[Ends]) -> Ends:
+def _joined(parts: Sequence[Float[Array, "*#design _box 2"]]) -> Ends:
     shape = np.broadcast_shapes(*(own.shape[:-2] for own in parts))
     return np.concatenate([np.broadcast_to(own, shape + own.shape[-2:]) for own in parts], -2)
 

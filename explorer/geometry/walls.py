@@ -31,7 +31,7 @@ def _resistance(stack: Stack) -> Float[np.ndarray, "*batch layer"]:
 
 def slowest_times(stack: Stack) -> Float[np.ndarray, "*batch"]:
     """Bound the slowest time constant by the sum of all the 1-D ones: sum C d R, in s."""
-    return (stack.capacity * stack.thickness * _resistance(stack)).sum(-1)
+    return np.sum(stack.capacity * stack.thickness * _resistance(stack), -1)
 
 
 def slowest_time(stack: Stack) -> float:

@@ -139,7 +139,8 @@ class Cartographer:
         sample = dict.fromkeys(map(tuple, region.sample(64 * wanted)))
         free = np.reshape([key for key in sample if key not in taken], (-1, len(fitted.nodes)))
         # What is not smooth usually lies just outside a face, and shows between that and a node.
-        units = [to_unit(*fitted.box[:, n], free[:, n]) for n in varying if len(free)]
+        low, high = fitted.box
+        units = [to_unit(low[n], high[n], free[:, n]) for n in varying if len(free)]
         near = [
             np.abs(own - side).argmin() for own in units for side in (-_NEAR_A_FACE, _NEAR_A_FACE)
         ]

@@ -40,9 +40,9 @@ class Polynomial(NamedTuple):
     def basis(self, points: Points) -> Float[np.ndarray, "point term"]:
         """Evaluate every term."""
         found = np.ones((len(points), len(self.terms)))
-        axes = zip(self.box.T, self.nodes, points.T, self.terms.T, strict=True)
-        for ends, nodes, values, orders in axes:
-            z, u = to_unit(*ends, nodes), to_unit(*ends, values)
+        axes = zip(self.box[0], self.box[1], self.nodes, points.T, self.terms.T, strict=True)
+        for low, high, nodes, values, orders in axes:
+            z, u = to_unit(low, high, nodes), to_unit(low, high, values)
             scale = np.where(np.tri(len(z), k=-1), z[:, None] - z, 1).prod(1)
             products = np.cumprod(np.column_stack([np.ones(len(u)), u[:, None] - z[:-1]]), 1)
             found *= (products / scale)[:, orders]

@@ -10,6 +10,7 @@ inverse Hessian of the Lagrangian, and comes from optax's L-BFGS.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -39,7 +40,7 @@ def inverse_hessian(
     path = [jnp.cumsum(jnp.pad(own, ((1, 0), (0, 0))), 0) for own in (scale * changes, steps)]
 
     def remember(
-        state: optax.OptState, now: list[Float[Array, " variable"]]
+        state: optax.OptState, now: Sequence[Float[Array, " variable"]]
     ) -> tuple[optax.OptState, None]:
         return lbfgs.update(now[0], state, now[1])[1], None
 

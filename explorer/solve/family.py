@@ -15,7 +15,7 @@ from explorer.geometry.layout import Layout, build_layout
 from explorer.geometry.values import Values
 from explorer.geometry.varied import Varied
 from explorer.geometry.walls import stand_in_walls
-from explorer.solve.layered import solver as layered
+from explorer.solve.layered import ladder as layered
 from explorer.solve.protocol import Request, Scope, Solver
 from explorer.solve.results import named_results, under_power
 from explorer.solve.solution import Solution

@@ -84,7 +84,7 @@ class Designs:
             return int(self._kinds().max()) + 1
         return math.prod(len(np.unique(own)) for own in self._others().values())
 
-    def groups(self) -> Iterator[tuple[dict[str, object], Region]]:
+    def groups(self) -> Iterator[tuple[dict[str, Any], Region]]:
         """Yield the designs that differ only in `continuous` values, with their other values."""
         continuous, others = self.continuous().values(), self._others()
         if not self.scattered:

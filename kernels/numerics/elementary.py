@@ -56,7 +56,7 @@ def _scaled_erfc() -> list[float]:
 
     ends = -1, (_GONE - _PIVOT) / (_GONE + _PIVOT)
     fitted = np.polynomial.Chebyshev.interpolate(lambda t: np.array(scaled(t)), _DEGREE, ends)
-    return fitted.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return np.real(fitted.convert(kind=np.polynomial.Polynomial).coef).tolist()
 
 
 def erfc_parts(x: Reals) -> tuple[Reals, Reals]:

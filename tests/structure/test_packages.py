@@ -7,7 +7,8 @@ import pytest
 import explorer
 from explorer.solve.family import families
 from explorer.solve.layered import packaging
-from explorer.solve.layered.solver import LayeredSolver, _on_plans
+from explorer.solve.layered.ladder import _on_plans
+from explorer.solve.layered.solver import LayeredSolver
 from explorer.solve.mesh.solver import MeshSolver
 from explorer.solve.protocol import Request
 from tests.cases import reference

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TypeVar
@@ -10,17 +10,15 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from explorer.errors import InputError, SolveError
+from explorer.errors import SolveError
 from explorer.geometry import checks
 from explorer.geometry.layout import Layout
 from explorer.geometry.varied import Varied
-from explorer.geometry.walls import within_walls
 from explorer.solve import programs
-from explorer.solve.analysis import aim_for, requested, times_and_frequencies
 from explorer.solve.layered import coverage, packaging, planning
 from explorer.solve.layered.cost import cost_of, matched
 from explorer.solve.layered.memo import Memo
-from explorer.solve.protocol import AtPower, Cost, Request, Scope
+from explorer.solve.protocol import AtPower, Cost, Scope
 from kernels import pipeline
 from kernels.design import Design
 from kernels.dynamics.packaged import PackageWeights
@@ -37,17 +35,13 @@ from kernels.numerics.backend import (
     nan_unless,
     to_numpy,
 )
-from kernels.plan import Plan, Scales, without_laws
+from kernels.plan import Plan, Scales
 from kernels.steady.field import Points
 from kernels.steady.temperature import SteadyState
 
 T = TypeVar("T")
 
 _IMPEDANCE_ROOM = 2**27  # bytes of factors that a macromodel's roots and checks share
-_UNDER_A_PACKAGE = 1e-5  # for the Gaussians, which cost little beside the package's own modes
-_BEYOND_A_MESH = 1e-4  # hardly any mesh that fits meets a tighter tolerance, so none is tried
-_CHEAPLY_BETTERED = 5e-4  # past this error, the fewest modes give way to the next
-_TRIALS = 5  # designs of a sample that choose a package's modes
 _NO_GRID = Grid(np.zeros(0), np.zeros(0))
 _PRODUCT_NUMBERS = 2**21  # in one batch of `impedances`, which then stays near the cache
 
@@ -237,7 +231,7 @@ class LayeredSolver:
         bounded = "die.size" in self.scope.study.values
         far = np.array(True) if bounded else coverage.walls_are_far(designs)
         designs = packaging.as_die(self.scope.sample._replace(design=designs).in_parts().design)
-        designs = _at_ambient(designs) if self.linear else designs
+        designs = at_ambient(designs) if self.linear else designs
         with np.errstate(all="ignore"):  # an impossible design has no meaningful measures
             return np.asarray(far & coverage.covers(self.plan, self.scales, designs, self._row_of))
 
@@ -250,70 +244,8 @@ class LayeredSolver:
         return replace(self, steps=False)
 
 
-def _at_ambient(design: Design) -> Design:
+def at_ambient(design: Design) -> Design:
     """Give every material a constant k."""
     laws = design.laws
     flat = {key: 0 * getattr(laws, key) for key in ("exponent", "tabulated", "knots", "values")}
     return design._replace(laws=laws._replace(**flat))
-
-
-def _on_plans(scope: Scope, request: Request, modes: int = 0) -> Iterator[LayeredSolver]:
-    """Yield solvers on ever finer grids, from the coarsest that usually meets the tolerance."""
-    design = packaging.as_die(within_walls(scope.sample.design, scope.walls))
-    slowest = float(packaging.slowest_times(design).max())
-    grid = request.grid or times_and_frequencies(scope.study, slowest)
-    shortest = float(grid.times.min(initial=np.inf))
-    design = _at_ambient(design) if request.linear else design
-    if request.free_power:
-        design = design._replace(power=np.arange(len(scope.sample.ports), dtype=float)[None])
-    # Fitting amplifies the kernel's error, so a loose tolerance in the study does not apply there.
-    tolerance = min(scope.study.tolerance, request.fitted_to)
-    if design.structure is not None:
-        tolerance = min(tolerance, _UNDER_A_PACKAGE)
-    for resolution in planning.resolutions(tolerance / request.margin):
-        sample = scope.sample._replace(design=design)
-        plan, scales = planning.make_plan(sample, resolution, shortest, modes)
-        plan = replace(plan, matrices=request.matrices, float32=request.float32)
-        solver = LayeredSolver(
-            scope, plan, scales, requested(grid, request), tolerance, request.linear
-        )
-        solver.cost()
-        yield solver
-
-
-def _trial_error(solver: LayeredSolver, count: int) -> float:
-    """Estimate R_TH's worst error on a few valid designs of the sample, or NaN if it fails one."""
-    scope, valid = solver.scope, np.flatnonzero(solver.scope.valid)
-    picks = valid[
-        np.unique(
-            np.linspace(0, len(valid) - 1, count).astype(int) if count > 1 else len(valid) // 2
-        )
-    ]
-    linear = replace(solver, plan=without_laws(solver.plan), grid=None).remembering(0)
-    return float(np.max([linear.evaluate(scope.lay_out_sample(n)).steady.error for n in picks]))
-
-
-def solvers(scope: Scope, request: Request) -> Iterator[LayeredSolver]:
-    """Yield ever finer solvers. Sized layers get none if mode matching does not suit them."""
-    design = packaging.as_die(within_walls(scope.sample.design, scope.walls))
-    if design.structure is None or len(packaging.first_layers(design)) == 1:
-        yield from _on_plans(scope, request)
-        return
-    tolerance, error = scope.study.tolerance / request.margin, np.inf
-    for modes in packaging.MODES:
-        if modes > packaging.AS_QUICK_AS_A_MESH and error > _BEYOND_A_MESH:
-            break
-        try:
-            solver = next(_on_plans(scope, request, modes))
-        except InputError:  # too large, which it may not be for the mesh
-            break
-        if np.isnan(error := _trial_error(solver, 1 if request.checked else _TRIALS)):
-            break
-        aim = aim_for(tolerance) if modes < packaging.AS_QUICK_AS_A_MESH else tolerance
-        if error <= (min(aim, _CHEAPLY_BETTERED) if modes == packaging.MODES[0] else aim):
-            yield solver
-    if error <= _BEYOND_A_MESH and scope.study.tolerance < _BEYOND_A_MESH:
-        raise SolveError(
-            f"analysis.tolerance = {scope.study.tolerance:g} cannot be met for this package: mode "
-            f"matching reaches about {error:.1e}. Raise the tolerance, or leave it out."
-        )
