@@ -111,10 +111,10 @@ def test_gradients_pass_through_sizes_and_every_tiers_k_of_t():
 
     both = jax.jit(jax.value_and_grad(peak))
     value, gradient = both(start)
-    assert value == pytest.approx(peak(start), rel=1e-4)
+    assert float(value) == pytest.approx(peak(start), rel=1e-4)
     for slope, step in zip(gradient, np.diag(1e-4 * start), strict=True):
         change = (both(start + step)[0] - both(start - step)[0]) / 2
-        assert slope * step.sum() == pytest.approx(change, rel=1e-4)
+        assert float(slope) * step.sum() == pytest.approx(float(change), rel=1e-4)
 
 
 @pytest.mark.parametrize(

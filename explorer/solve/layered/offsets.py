@@ -18,6 +18,7 @@ _LEAST_IRREGULAR = 48  # intervals, from which they outnumber a window of neighb
 _MODES = (64, 128, 256, 512)  # few choices, so that nearby plans are equal
 _ROUNDING = 1e-14  # of the farthest centre, and far less than a derivative's nudge
 _ROOM = 1.5  # a design may come so many times as near a wall as the sample's nearest
+_QUIET = 16  # Gaussians in a step, so that nearby plans are equal
 _PER_MODE = 1 / 20_000  # of a closed form's cost, for a pair and all its wide Gaussians
 
 
@@ -65,7 +66,9 @@ def with_quiet(axis: AxisPlan, spans: Intervals, widths: Float[Array, " gaussian
     """Count the Gaussians that cannot reach a wall, in steps, and with room for other designs."""
     boxes = list(axis.boxes[: axis.heated])
     clear = factors.clearance(spans.center[:, boxes], spans.size[:, boxes], spans.extent).min()
-    return replace(axis, quiet=int((_ROOM * ewald.REACH * widths <= clear).sum()) // 8 * 8)
+    return replace(
+        axis, quiet=int((_ROOM * ewald.REACH * widths <= clear).sum()) // _QUIET * _QUIET
+    )
 
 
 def _crowd(ordered: Float[np.ndarray, "sample interval"], length: float) -> int:

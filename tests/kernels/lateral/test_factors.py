@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -62,7 +64,8 @@ def test_rows_seen_from_any_point_match_the_cosine_series(case):
 
 def test_samples_inside_each_box_match_the_cosine_series(case):
     axis, (center, size, _) = case.plan.x, case.design.x
-    found = factors.lateral_factors(*case.along("x"))
+    # Only k(T) samples the probes.
+    found = factors.lateral_factors(replace(case.plan, nonlinear=True), *case.along("x")[1:])
     assert_allclose(found.weights.sum(1), 1, 1e-14)
     # The weights are the panels' shares of an interval, and so they place its last sample.
     last = found.weights[list(axis.of_box), -axis.nodes :].sum(1)

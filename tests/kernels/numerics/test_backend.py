@@ -3,7 +3,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kernels.numerics import backend
@@ -17,8 +16,6 @@ def test_one_jax_array_anywhere_chooses_jax():
     moved = backend.to_jax(plain)
     assert backend.namespace(plain) is backend.namespace(backend.to_numpy(moved)) is np
     assert backend.namespace(plain, moved) is jnp
-    assert backend.special(plain) is scipy.special
-    assert backend.special(moved) is jax.scipy.special
     assert not backend.is_traced(plain, moved)
     assert jax.jit(lambda x: backend.is_traced(plain, [x]))(1.0)
 
