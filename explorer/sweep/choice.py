@@ -23,7 +23,7 @@ _PACKAGE = 0.3  # s, for one on the kernel
 _NODE = 0.01  # s, for one k(T) correction
 _STACKS_PER_NODE = 8  # a package's node takes two stacks' time, and a fit may need many more
 _MIXED_BLOCK = 16  # interpolated structures, any of which may have to be solved after all
-_MIXED_BLOCKS = 1024  # past so many, their overhead would show
+_MIXED_BLOCKS = 256  # past so many, their overhead would show
 
 
 def _check_float32(job: Job) -> None:

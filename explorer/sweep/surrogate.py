@@ -73,7 +73,7 @@ def demand_of(job: Job) -> Demand:
         return _CORRECTION._replace(price=_PULSED_PRICE) if job.pulsed else _CORRECTION
     allowed = _STRUCTURE_SHARE * job.study.tolerance
     tolerance = (min(allowed, _ON_A_PACKAGE) if job.frame.shared else allowed) / vectors.COMPOUNDED
-    return Demand(tolerance, tolerance / 2)
+    return Demand(tolerance, tolerance)
 
 
 def node_count(job: Job, designs: Designs) -> int:

@@ -63,12 +63,11 @@ def on_lattice(axis: AxisPlan, spans: Intervals) -> Bool[np.ndarray, "*batch"]:
 
 
 def with_quiet(axis: AxisPlan, spans: Intervals, widths: Float[Array, " gaussian"]) -> AxisPlan:
-    """Count the Gaussians that cannot reach a wall, in steps, and with room for other designs."""
+    """Count the Gaussians that cannot reach a wall, up to half of them, with room to spare."""
     boxes = list(axis.boxes[: axis.heated])
     clear = factors.clearance(spans.center[:, boxes], spans.size[:, boxes], spans.extent).min()
-    return replace(
-        axis, quiet=int((_ROOM * ewald.REACH * widths <= clear).sum()) // _QUIET * _QUIET
-    )
+    count = int((_ROOM * ewald.REACH * widths[: len(widths) // 2] <= clear).sum())
+    return replace(axis, quiet=count // _QUIET * _QUIET)
 
 
 def _crowd(ordered: Float[np.ndarray, "sample interval"], length: float) -> int:
