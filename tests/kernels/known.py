@@ -15,7 +15,8 @@ from kernels.dynamics.poles import PoleResidue
 from kernels.dynamics.port_model import PortModel
 from kernels.numerics import trees
 from kernels.plan import Plan, Scales
-from tests import cases, oracle
+from tests import cases
+from tests.oracle import series
 
 AMBIENT, AREA = 300.0, 1e-8
 RESISTANCE, DIFFUSION = 50.0, 5e-5  # of `slab`: d/(k A) in K/W, and C d^2/k in s
@@ -95,7 +96,7 @@ def scattered():
 
 @cache
 def scattered_series(s=0.0):
-    return oracle.extrapolated(scattered().design, 512, s)
+    return series.extrapolated(scattered().design, 512, s)
 
 
 def cosine_series(observers, sources, extent, widths, terms=4000):

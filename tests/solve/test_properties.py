@@ -9,8 +9,8 @@ import pytest
 import explorer
 from explorer.solve.api import between
 from explorer.solve.family import families
-from tests import oracle
 from tests.cases import material
+from tests.oracle import series
 
 CELL = 10e-6  # the die is 20 by 10 cells, and every edge lies on that grid
 TEXT = (
@@ -70,11 +70,11 @@ def test_matches_the_direct_series(seed):
     design, outcome = random_design(seed)
     scale = outcome.steady.r_th.max()
     z = outcome.response.z_real[0] + 1j * outcome.response.z_imag[0]
-    assert np.abs(outcome.steady.r_th - oracle.extrapolated(design, 1280)).max() < 1e-5 * scale
-    assert np.abs(z - oracle.extrapolated(design, 1280, 6e4j * np.pi)).max() < 1e-5 * scale
+    assert np.abs(outcome.steady.r_th - series.extrapolated(design, 1280)).max() < 1e-5 * scale
+    assert np.abs(z - series.extrapolated(design, 1280, 6e4j * np.pi)).max() < 1e-5 * scale
     s = np.array([2e4 - 7e4j])
     anywhere = family().solver.impedances(jax.tree.map(lambda a: a[None], design), s, 0)[0][0, 0]
-    assert np.abs(anywhere - oracle.extrapolated(design, 1280, s[0])).max() < 1e-5 * scale
+    assert np.abs(anywhere - series.extrapolated(design, 1280, s[0])).max() < 1e-5 * scale
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -4,7 +4,7 @@ from scipy.linalg import solve_banded
 
 from kernels.design import Levels, Stack
 from kernels.stack import transfer_matrix
-from tests import oracle
+from tests.oracle import series
 
 
 def means(stack, levels, k2, s):
@@ -33,7 +33,7 @@ def test_matches_stiffness_matrices(seed):
     height = np.array([0, 0, 0, (bottoms[2] + bottoms[3] - bottoms[0]) / 2])
     k2, s = np.append(0, np.geomspace(1e4, 1e20, 30)), complex(0, 10 ** rng.uniform(0, 9))
     found = means(stack, Levels(depth, height), k2, np.asarray(s))
-    expected = oracle.green(stack, depth, height, k2, s)
+    expected = series.green(stack, depth, height, k2, s)
     scale = np.abs(expected).max((1, 2), keepdims=True)
     np.testing.assert_allclose(found / scale, expected / scale, atol=2e-6)
     np.testing.assert_allclose(found / scale, found.swapaxes(1, 2) / scale, atol=1e-10)

@@ -3,8 +3,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kernels.stack import gaussian_sum, weights
-from tests import cases, oracle
+from tests import cases
 from tests.kernels import known
+from tests.oracle import series
 
 
 @pytest.mark.parametrize("s", [np.array([0, 1e5]), np.array([0, 1e3j, 1e5 + 1e9j])], ids=str)
@@ -21,7 +22,7 @@ def test_levels_and_depths_match_stiffness_matrices():
     k2 = gaussian_sum.wavenumbers(case.plan, case.scales.length) ** 2
     means, points = weights.transfer_with_depths(*case.vertical, np.array([1e6j]), depths)
     boxes = np.array([0, 2e-6, *depths]), np.array([0, 4e-6, 0, 0])
-    expected = oracle.green(case.design.stack, *boxes, k2, 1e6j)[:, :, :2]
+    expected = series.green(case.design.stack, *boxes, k2, 1e6j)[:, :, :2]
     found, scale = np.concatenate([means[0], points[0]]), abs(expected).max((1, 2))
     assert_allclose(found / scale, np.moveaxis(expected, 0, 2) / scale, 0, 1e-8)
 
@@ -30,7 +31,7 @@ def test_steady_weights_sum_to_the_response_of_each_mode():
     case, k = known.scattered(), np.geomspace(5e4, 1e6, 9)
     found = weights.steady_weights(*case.vertical, np.array([3e-6, 10e-6]))
     boxes = np.array([0, 2e-6, 1e-6, 3e-6, 10e-6]), np.array([0, 4e-6, 0, 0, 0])
-    expected = oracle.green(case.design.stack, *boxes, k**2).real[:, :, :2]
+    expected = series.green(case.design.stack, *boxes, k**2).real[:, :, :2]
     basis = np.exp(-(np.outer(gaussian_sum.widths(case.plan, case.scales.length), k) ** 2))
     summed = np.concatenate([found.means, found.at_depths])[..., :-1] @ basis
     assert_allclose(summed, np.moveaxis(expected, 0, 2), 0, 1e-7 * expected.max())

@@ -5,9 +5,10 @@ from numpy.testing import assert_allclose
 from kernels import pipeline
 from kernels.design import Intervals, Levels
 from kernels.steady.field import on_grids
-from tests import cases, oracle
+from tests import cases
 from tests.kernels import known
 from tests.kernels.known import ODD, climb
+from tests.oracle import series
 
 ACROSS = np.array([-5e-5, 1e-5]), np.array([0, 2e-5, 5e-5])
 
@@ -21,7 +22,7 @@ def series_on(design, grid):
     )
     x, y = Intervals(*x, design.x.extent), Intervals(*y, design.y.extent)
     probed = design._replace(levels=Levels(*z), x=x, y=y)
-    return (oracle.series(probed, 128)[3:, :3].real @ design.power).reshape(*map(len, grid))
+    return (series.summed(probed, 128)[3:, :3].real @ design.power).reshape(*map(len, grid))
 
 
 def test_several_grids_match_the_direct_series():

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from kernels import pipeline
 from kernels.plan import Resolution
 from kernels.steady import impedance
-from tests import oracle
 from tests.kernels import known
+from tests.oracle import series
 
 S = np.array([0, 2e5j])
 
@@ -48,7 +48,7 @@ def test_a_port_in_parts_is_the_mean_of_its_rectangles():
     foot, leg = known.source(0, -4, 16, 8, power="1 W"), known.source(-4, 4, 8, 8, power="1 W")
     apart = known.planned(known.die_study({"sources.foot": foot, "sources.leg": leg})).design
     share = np.array([2, 1]) / 3
-    expected = [share @ oracle.extrapolated(apart, 512, s) @ share for s in S]
+    expected = [share @ series.extrapolated(apart, 512, s) @ share for s in S]
     weights, *pairs = factors(case)
     assert_allclose(impedance.matrices(case.plan, weights, *pairs)[:, 0, 0], expected, 1e-5)
     assert_allclose(impedance.applied(case.plan, weights, *pairs, np.ones(1))[:, 0], expected, 1e-5)

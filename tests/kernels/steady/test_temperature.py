@@ -3,9 +3,10 @@ from scipy.integrate import quad
 
 from kernels import pipeline
 from kernels.steady.temperature import steady_state
-from tests import cases, oracle
+from tests import cases
 from tests.kernels import known
 from tests.kernels.known import AMBIENT, climb
+from tests.oracle import series
 
 
 def solved(case):
@@ -25,7 +26,7 @@ def test_ports_and_probes_match_the_direct_series():
 def test_a_centred_source_peaks_at_its_centre():
     changes = {"sources.a": known.source(0, 0, 16, 32, power="1 W")}
     case = known.planned(known.die_study(changes | {"probes.p": {"center": ["0 um", "0 um"]}}))
-    found, expected = solved(case), oracle.extrapolated(case.design, 512)[1, 0].real
+    found, expected = solved(case), series.extrapolated(case.design, 512)[1, 0].real
     assert_allclose([found.peak[0], found.mean[1]], expected, 1e-5)
 
 

@@ -51,7 +51,7 @@ def _modes(spans, terms):
     return modes, (np.pi * m[:, 0] / spans.extent) ** 2
 
 
-def series(design, terms, s=0.0):
+def summed(design, terms, s=0.0):
     """Return Z (box, box) from `terms` cosines in each direction, for a finite die."""
     (fx, kx2), (fy, ky2) = _modes(design.x, terms), _modes(design.y, terms)
     k2 = kx2[:, None] + ky2[None, :]
@@ -68,5 +68,5 @@ def series(design, terms, s=0.0):
 
 def extrapolated(design, terms, s=0.0):
     """Remove the 1/M and 1/M^2 tails. Edges must lie on a grid that divides `terms`/4."""
-    coarse, medium, fine = (series(design, terms // n, s) for n in (4, 2, 1))
+    coarse, medium, fine = (summed(design, terms // n, s) for n in (4, 2, 1))
     return (coarse - 6 * medium + 8 * fine) / 3
