@@ -46,6 +46,7 @@ class AxisPlan:
     rows: tuple[tuple[int, ...], ...] = ()  # the intervals that each row of sources sums over
     cuts: tuple[tuple[int, ...], ...] = ()  # per interval, the edges at which to split it
     nodes: int = 1  # samples between two cuts
+    stretch: int = 0  # crowds them into thin boundary layers, as in `chebyshev.nodes_and_weights`
     mesh: int = 0  # nodes of the k(T) mesh
     mirrored: bool = False  # the heat is symmetric about 0, so the mesh covers only one half
     lattice: tuple[int, int] = (0, 1)  # cells and intervals in each, of the regular first ones

@@ -36,8 +36,12 @@ class Thermal:
         values: Mapping[str, Any] | None = None,
         ranges: Ranges | None = None,
         guide: bool = False,
+        exposure: float = np.inf,
     ) -> None:
-        """Prepare a design. A `guide` steers an optimiser by its steady state alone."""
+        """Prepare a design. A `guide` steers an optimiser by its steady state alone.
+
+        `exposure` is as in `Request`.
+        """
         varied = resolve(study, values)
         self.traced = is_traced(varied)
         self.study, self.values = study, Values(study, varied, 0, namespace(varied))
@@ -47,6 +51,7 @@ class Thermal:
             poles=not guide,
             margin=1 + self.traced,
             rough=guide and self.traced,
+            exposure=exposure,
         )
         if self.traced:
             self._prepare(*traced_choices(study, varied, ranges)[1:])

@@ -14,7 +14,7 @@ from explorer.electrothermal.device import Biased, PowerFunction, biased
 from explorer.electrothermal.refinement import Attempt, Defects, refined
 from explorer.electrothermal.results import Waveform
 from explorer.electrothermal.thermal import Thermal
-from explorer.electrothermal.waveform import PERIODS, default_duration
+from explorer.electrothermal.waveform import PERIODS, default_duration, exposure_for
 from explorer.solve import drives
 from explorer.study.model import Study
 from kernels.electrothermal import feedback
@@ -22,6 +22,7 @@ from kernels.electrothermal.feedback import Trajectory
 from kernels.electrothermal.thermal_model import ThermalModel
 from kernels.numerics.backend import Array
 
+_BIAS_STEPS = 256  # of the first grid, for a bias that is a function of time
 MOST_STEPS = 200_000  # each solves the device anew, so far fewer are allowed than for a given power
 _BLOCK = 128  # instants in a compiled call: the last block is padded, so short runs waste little
 
@@ -102,7 +103,8 @@ def simulate_device(
     `power` and `bias` are as for `operating_point`; `bias` may also be a JAX function of time.
     The steps are halved until the rises change by less than 0.1%.
     """
-    thermal = Thermal(study, values)
+    exposure = exposure_for(duration) / (_BIAS_STEPS if callable(bias) else 1)
+    thermal = Thermal(study, values, exposure=exposure)
     thermal.require_plain("simulate_device")
     source, pulse = biased(thermal, power, bias), thermal.layout.design.pulse
     tones = () if power else tones_of(study)
@@ -115,7 +117,7 @@ def simulate_device(
     else:
         base, gates = instants.pulse_train(pulse, duration, 2, MOST_STEPS // 2)
     if tones or callable(bias):
-        count = 12 * max(tones) * duration if tones else 256
+        count = 12 * max(tones) * duration if tones else _BIAS_STEPS
         instants.check_steps(2 * count, MOST_STEPS)
         extra = np.linspace(0, base[-1], int(count) + 2)[1:-1]
         place = np.searchsorted(base, extra)

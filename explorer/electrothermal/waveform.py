@@ -83,10 +83,10 @@ def _corners(
     return (times[rows], powers[rows]), times, powers
 
 
-def _checked(times: ArrayLike | None, power: ArrayLike | None, ports: int) -> tuple[Times, Powers]:
+def _checked(times: ArrayLike | None, power: ArrayLike | None) -> tuple[Times, Powers]:
     times, power = np.asarray(times, float), np.asarray(power, float)
-    if times.ndim != 1 or len(times) < 2 or power.shape != (len(times), ports):
-        raise InputError(f"A waveform needs two or more times, each with {ports} powers.")
+    if times.ndim != 1 or len(times) < 2 or power.ndim != 2 or len(power) != len(times):
+        raise InputError("A waveform needs two or more times, each with a row of powers.")
     instants.check_steps(len(times), instants.MOST_STEPS)
     if not (np.isfinite(times).all() and (np.diff(times) >= 0).all() and times[-1] > times[0]):
         raise InputError("A waveform's times must be finite and must rise.")
@@ -110,11 +110,16 @@ def _subdivided(times: Times, power: Powers) -> tuple[Times, Powers]:
     return spread(times), spread(power)
 
 
+def exposure_for(duration: float | None) -> float:
+    """Check a duration, and return the exposure of a run that takes so long."""
+    return np.inf if duration is None else schema.TIME.check(duration, "duration")
+
+
 def default_duration(thermal: Thermal, duration: float | None) -> float:
-    """Check a duration, or choose some periods of the pulse, or long enough to settle."""
+    """Keep a duration, or choose some periods of the pulse, or long enough to settle."""
     pulse = thermal.layout.design.pulse
     if duration is not None:
-        return schema.TIME.check(duration, "duration")
+        return duration
     if pulse is not None:
         return PERIODS * float(pulse.period)
     return 10.0 ** math.ceil(math.log10(thermal.loop.tau[0].item()))
@@ -140,11 +145,10 @@ def simulate_power(
         hold: keep each power until the next time instead.
         duration: of the study's own power.
     """
-    thermal = Thermal(study, values)
-    thermal.require_plain("simulate_power")
-    design = thermal.layout.design
     if times is None and power is None:
-        duration = default_duration(thermal, duration)
+        thermal = Thermal(study, values, exposure=exposure_for(duration))
+        thermal.require_plain("simulate_power")
+        design, duration = thermal.layout.design, default_duration(thermal, duration)
         if design.pulse is None:
             times = instants.after_edge(duration, 16, 8)
             return respond(thermal, *_corners(times, np.ones(len(times)), design.power))
@@ -152,7 +156,13 @@ def simulate_power(
         return respond(thermal, *_corners(times, gate, design.power))
     if duration is not None:
         raise InputError("A waveform has its own duration. Leave that option out.")
-    times, power = _checked(times, power, len(thermal.ports))
+    times, power = _checked(times, power)
     if hold:
         times, power = np.repeat(times, 2)[1:], np.repeat(power, 2, axis=0)[:-1]
+    thermal = Thermal(study, values, exposure=drives.exposure_in(times, power))
+    thermal.require_plain("simulate_power")
+    if power.shape[1] != len(thermal.ports):
+        raise InputError(
+            f"A waveform needs two or more times, each with {len(thermal.ports)} powers."
+        )
     return respond(thermal, (times, power), *_subdivided(times, power))

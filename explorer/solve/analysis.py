@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer.geometry.layout import Layout
 from explorer.geometry.walls import slowest_time
 from explorer.solve.protocol import Request
 from explorer.study.model import Study
+from kernels.design import Design
 from kernels.dynamics.response import Grid
 
 _POINTS = 64  # of a default grid: about nine to a decade
@@ -47,6 +49,17 @@ def defaults_for(study: Study, layout: Layout, bound: float, bandwidth: float = 
     """Return the grid of one design. Only a structure needs its family's `bound` on the slowest."""
     slowest = bound if study.has_structure else slowest_time(layout.design.stack)
     return times_and_frequencies(study, slowest, bandwidth)
+
+
+def exposure_asked(study: Study, request: Request) -> float:
+    """Return the request's exposure, or that of the study's step if it ends sooner, s."""
+    return min(request.exposure, max(study.values.get("analysis.times", ()), default=np.inf))
+
+
+def exposure_of(design: Design, asked: float) -> Float[np.ndarray, "*#batch"]:
+    """Return the exposure that was `asked` for, or each design's pulse if that is briefer, s."""
+    pulse = design.pulse
+    return np.minimum(asked, np.asarray(np.inf if pulse is None else pulse.period * pulse.duty))
 
 
 def fastest_rate(study: Study) -> float:

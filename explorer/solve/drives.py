@@ -76,6 +76,11 @@ class Segments:
         """The slowest change that a mesh must follow, besides the steady state, 1/s."""
         return (1.0 if self.periodic else _RESOLVED[1]) / self.lengths.sum()
 
+    @property
+    def exposure(self) -> float:
+        """The briefest heating that may set the highest rise, s."""
+        return exposure_in(np.append(0, np.cumsum(self.lengths)), self.power)
+
     @cached_property
     def _spans(self) -> Float[np.ndarray, " row-1"]:
         return np.log1p(self.lengths / self._scales[0])
@@ -141,6 +146,7 @@ class Phases:
     power: Powers  # W
     periodic = True
     refinable = False
+    exposure = np.inf  # the mean power sets the highest rise
 
     @property
     def rate(self) -> float:
@@ -166,6 +172,21 @@ class Phases:
 
 
 Drive = Segments | Phases
+
+
+def exposure_in(times: Times, power: Powers) -> float:
+    """Return the briefest heating that may set a waveform's highest rise, s.
+
+    That is a port's longest stay above half of its highest power, at the port where this is least.
+    """
+    stays = [np.inf]
+    for watts in power.T[power.any(0)]:
+        excess = watts - watts.max() / 2
+        above = np.maximum(excess[:-1], 0) + np.maximum(excess[1:], 0)
+        share = above / np.maximum(np.abs(excess[:-1]) + np.abs(excess[1:]), 1e-300)
+        stay = np.cumsum(excess[:-1] <= 0)  # numbers each segment's stay
+        stays.append(np.bincount(stay, share * np.diff(times)).max() or np.inf)
+    return float(min(stays))
 
 
 def waveform(times: Times, power: Powers, wanted: Times, periodic: bool = False) -> Segments:

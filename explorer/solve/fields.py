@@ -164,7 +164,9 @@ def _steady(solver: Solver, design: Design, grids: Sequence[Points]) -> list[Fie
 def _at_a_time(study: Study, varied: Varied, grid: Points, time: Scalar) -> Field:
     """Map the rise after switching on. There need be no steady state."""
     study = study.with_values({"analysis.times": [with_unit(time, "s", 17)]})
-    family, layout, outcome = solve_refined(study, varied, Request(dynamic=False))
+    family, layout, outcome = solve_refined(
+        study, varied, Request(dynamic=False, exposure=float(time))
+    )
     design, (inside,) = layout.design, _within_walls(layout.design, [grid])
     (rise,), error = (
         family.solver.fields(design, [inside], time),

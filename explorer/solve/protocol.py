@@ -46,6 +46,9 @@ class Request:
     checked: bool = False  # each design's result is checked, so the solver need suit only most
     linear: bool = False  # k stays at its ambient value; only for a solver that is not `alone`
     grid: Grid | None = None  # in place of the study's own times and frequencies
+    # s. Heating as brief as this, or as the study's pulses or its last time, is resolved against
+    # the rise that it reaches. That may be a thousandth of the steady one.
+    exposure: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)

@@ -237,7 +237,7 @@ def lateral_factors(
     center, size = _distinct(axis, intervals)
     edges = _edges(center, size)
     cuts = edges[np.array(axis.cuts, int)]
-    points, weights = chebyshev.on_panels(center - size / 2, size, cuts, axis.nodes)
+    points, weights = chebyshev.on_panels(center - size / 2, size, cuts, axis.nodes, axis.stretch)
     mesh = mesh_factor = on_mesh = die = None
     if axis.mesh:
         domain = graded_mesh.folded(axis.mirrored, edges[: 2 * axis.heated], intervals.extent)

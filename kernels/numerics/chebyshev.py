@@ -11,15 +11,24 @@ from kernels.numerics.backend import Array, namespace
 
 
 @lru_cache
-def nodes_and_weights(count: int) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, " node"]]:
+def nodes_and_weights(
+    count: int, stretch: int = 0
+) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, " node"]]:
     """Return Fejer's first rule on [0, 1]. With a_n = pi (n + 1/2)/N,
 
-    x_n = (1 - cos a_n)/2,   w_n = (1 - 2 sum_j cos(2 j a_n)/(4 j^2 - 1))/N
+        x_n = (1 - cos a_n)/2,   w_n = (1 - 2 sum_j cos(2 j a_n)/(4 j^2 - 1))/N
+
+    A `stretch` b moves 2 x - 1 to tanh(b (2 x - 1))/tanh(b). The nodes then crowd geometrically
+    into boundary layers as thin as exp(-2 b).
     """
     angle = np.pi * (np.arange(count) + 0.5) / count
     j = np.arange(1, count // 2 + 1)
     weights = (1 - 2 * (np.cos(2 * np.outer(angle, j)) / (4 * j**2 - 1)).sum(1)) / count
-    return (1 - np.cos(angle)) / 2, weights
+    centred = -np.cos(angle)
+    if stretch:
+        weights = weights / np.cosh(stretch * centred) ** 2
+        centred, weights = np.tanh(stretch * centred) / np.tanh(stretch), weights / weights.sum()
+    return (1 + centred) / 2, weights
 
 
 def on_panels(
@@ -27,12 +36,13 @@ def on_panels(
     size: Float[Array, " interval"],
     cuts: Float[Array, "interval cut"],
     count: int,
+    stretch: int = 0,
 ) -> tuple[Float[Array, "interval point"], Float[Array, "interval point"]]:
     """Return points and averaging weights, `count` to a panel. A cut outside leaves one empty."""
     xp, low, size = namespace(low, size, cuts), low[:, None], size[:, None]
     inner = xp.sort(xp.clip((cuts - low) / xp.where(size > 0, size, 1.0), 0, 1), axis=1)
     bounds = xp.concatenate([xp.zeros_like(low), inner, xp.ones_like(low)], 1)[:, :, None]
-    nodes, weights = (table[None, None, :] for table in nodes_and_weights(count))
+    nodes, weights = (table[None, None, :] for table in nodes_and_weights(count, stretch))
     panel = xp.diff(bounds, axis=1)
     position = (bounds[:, :-1] + panel * nodes).reshape(len(low), -1)
     return low + size * position, (panel * weights).reshape(len(low), -1)

@@ -44,7 +44,7 @@ def sample_depths(
 ) -> tuple[Float[Array, "level sample"], Float[Array, "level sample"]]:
     """Return depths inside each level, and their averaging weights."""
     cuts = stack.thickness.cumsum()[np.array(plan.z.cuts, int)]
-    return chebyshev.on_panels(*distinct_levels(plan, levels), cuts, plan.z.nodes)
+    return chebyshev.on_panels(*distinct_levels(plan, levels), cuts, plan.z.nodes, plan.z.stretch)
 
 
 def steady_weights(

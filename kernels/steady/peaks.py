@@ -65,6 +65,8 @@ def maximum(values: Float[Array, "*batch depth x y"], nodes: tuple[int, int, int
     """Return the maximum over each box. `nodes` counts the samples of a panel along each axis.
 
     A quartic in each direction through the best sample is climbed within the neighbouring nodes.
+    It would overshoot beside a boundary layer that the samples do not resolve. Samples that are
+    stretched to resolve one need nothing else here, since a change of variable keeps the maximum.
     """
     xp, batch, shape = namespace(values), values.shape[:-3], values.shape[-3:]
     flat = values.reshape(-1, prod(shape))

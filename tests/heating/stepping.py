@@ -62,7 +62,7 @@ def on_the_mesh(study, times, gate, rate, level=1):
     """
     family = next(families(study, {}, Request(dynamic=False)))
     design = as_structure(family, family.lay_out({})[0].design)
-    mesh = build_mesh(design, symmetry_of(design), LEVELS[level], rate, brief=True)
+    mesh = build_mesh(design, symmetry_of(design), LEVELS[level], rate, 200 / rate)
     model = Model(mesh, np.eye(len(design.power)), rate)
     sector = model.sector(model.parities_of(design.power[None]))
     loads, from_nodes = model.loads(sector, design.power[None]), [a.from_nodes for a in sector.axes]

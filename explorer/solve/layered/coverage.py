@@ -81,6 +81,8 @@ def _grids(plan: Plan, scales: Scales, design: Design) -> Iterator[Holds]:
     needs, step = planning.needs_of(design), plan.resolution.step
     yield needs.length >= scales.length
     yield needs.extent <= gaussian_sum.widest_die(plan.resolution, plan.gaussians, scales.length)
+    for axis, stretch in zip((plan.x, plan.y, plan.z), needs.stretch, strict=True):
+        yield (stretch <= axis.stretch) | (axis.nodes == 1)
     yield needs.slowest <= scales.time
     yield needs.fastest >= step_response.shortest_time(step, plan.rates, scales.time)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from explorer.errors import InputError, SolveError
 from explorer.geometry.walls import within_walls
-from explorer.solve.analysis import aim_for, requested, times_and_frequencies
+from explorer.solve.analysis import aim_for, exposure_asked, requested, times_and_frequencies
 from explorer.solve.layered import packaging, planning
 from explorer.solve.layered.solver import LayeredSolver, at_ambient
 from explorer.solve.protocol import Request, Scope
@@ -27,6 +27,7 @@ def _on_plans(scope: Scope, request: Request, modes: int = 0) -> Iterator[Layere
     slowest = float(packaging.slowest_times(design).max())
     grid = request.grid or times_and_frequencies(scope.study, slowest)
     shortest = float(grid.times.min(initial=np.inf))
+    exposure = exposure_asked(scope.study, request)
     design = at_ambient(design) if request.linear else design
     if request.free_power:
         design = design._replace(power=np.arange(len(scope.sample.ports), dtype=float)[None])
@@ -36,7 +37,7 @@ def _on_plans(scope: Scope, request: Request, modes: int = 0) -> Iterator[Layere
         tolerance = min(tolerance, _UNDER_A_PACKAGE)
     for resolution in planning.resolutions(tolerance / request.margin):
         sample = scope.sample._replace(design=design)
-        plan, scales = planning.make_plan(sample, resolution, shortest, modes)
+        plan, scales = planning.make_plan(sample, resolution, shortest, modes, exposure)
         plan = replace(plan, matrices=request.matrices, float32=request.float32)
         solver = LayeredSolver(
             scope, plan, scales, requested(grid, request), tolerance, request.linear

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float
 from explorer.errors import InputError
 from explorer.geometry.layout import Layout
 from explorer.geometry.walls import rounded
+from explorer.solve.analysis import exposure_of
 from explorer.solve.layered import meshing, offsets, packaging
 from explorer.study import limits
 from kernels.design import Design, Intervals
@@ -39,6 +40,9 @@ _DEPTH_NODES = 11  # the same in depth, where a source's field is smoother
 MOST_CUTS = 8  # of one interval; the edges of farther sources print no detail on it
 _SIZE_STEP = 8  # arrays grow by this many Gaussians or rates, so that nearby plans are equal
 _FASTEST = 1e-3  # of the diffusion time across the finest detail: before the 10% point of any rise
+# Plain panels resolve a source up to this many boundary layers wide. Each unit of stretch reaches
+# e^2 further, and takes as many more nodes as keep the spacing at the panel's centre.
+_PLAIN_LAYERS, _NODES_PER_STRETCH = 10.0, 14
 _SLOW_MARGIN = 1.5  # on the slowest time constant, for designs just outside the sample
 
 PerBox = Float[Array, "#sample box"]
@@ -130,10 +134,41 @@ class Needs(NamedTuple):
     extent: Float[np.ndarray, "*batch"]  # m, its widest layer
     fastest: Float[np.ndarray, "*batch"]  # s
     slowest: Float[np.ndarray, "*batch"]  # s
+    stretch: tuple[Float[np.ndarray, "*batch"], ...]  # of the samples along x, y and the depth
 
 
-def needs_of(design: Design) -> Needs:
-    """Measure designs that lie within their walls."""
+def _stretch(
+    design: Design, exposure: Float[np.ndarray, "*#batch"]
+) -> Iterator[Float[np.ndarray, "*batch"]]:
+    """Yield the stretch that resolves the boundary layers of the sources, along each axis.
+
+    Within a wide source the field is a plateau. It falls off within the diffusion length
+    sqrt(k t/C) of the edges, or at steady state within about the stack's thickness.
+    """
+    stack, ports = design.stack, design.power.shape[-1]
+    lateral, vertical = (
+        np.sqrt((k / stack.capacity).min(-1) * exposure)
+        for k in (stack.k_lateral, stack.k_vertical)
+    )
+    lateral = np.minimum(
+        lateral, (stack.thickness * np.sqrt(stack.k_lateral / stack.k_vertical)).sum(-1)
+    )
+    for size, layer in (
+        (design.x.size, lateral),
+        (design.y.size, lateral),
+        (design.levels.height, vertical),
+    ):
+        layers = size[..., :ports].max(-1) / (_PLAIN_LAYERS * layer)
+        yield np.ceil(np.log(np.fmax(layers, 1)) / 2)
+
+
+def _stretched(axis: AxisPlan, needed: Float[np.ndarray, " #sample"]) -> AxisPlan:
+    stretch = int(needed.max()) if axis.nodes > 1 else 0
+    return replace(axis, nodes=axis.nodes + _NODES_PER_STRETCH * stretch, stretch=stretch)
+
+
+def needs_of(design: Design, exposure: float = np.inf) -> Needs:
+    """Measure designs that lie within their walls. `exposure` is as in `Request`."""
     stack = design.stack
     smallest = meshing.smallest_sources(design)
     extent = np.maximum(design.x.extent, design.y.extent)
@@ -143,18 +178,28 @@ def needs_of(design: Design) -> Needs:
     thin = (stack.thickness * np.sqrt(stack.k_lateral / stack.k_vertical)).min(-1)
     diffusivity = np.maximum(stack.k_lateral, stack.k_vertical) / stack.capacity
     crossing = np.minimum(stack.thickness, smallest[..., None]) ** 2 / diffusivity
-    fastest = _FASTEST * crossing.min(-1)
-    if design.pulse is not None:
-        fastest = np.minimum(fastest, design.pulse.period * design.pulse.duty)
-    return Needs(np.minimum(smallest, 10 * thin), extent, fastest, packaging.slowest_times(design))
+    exposures = exposure_of(design, exposure)
+    # So does the skin that a brief exposure heats.
+    thin = np.minimum(thin, np.sqrt((stack.k_lateral / stack.capacity).min(-1) * exposures))
+    return Needs(
+        length=np.minimum(smallest, 10 * thin),
+        extent=extent,
+        fastest=_FASTEST * np.minimum(crossing.min(-1), exposures),
+        slowest=packaging.slowest_times(design),
+        stretch=tuple(_stretch(design, exposures)),
+    )
 
 
 def make_plan(
-    layout: Layout, resolution: Resolution, shortest: float, modes: int = 0
+    layout: Layout,
+    resolution: Resolution,
+    shortest: float,
+    modes: int = 0,
+    exposure: float = np.inf,
 ) -> tuple[Plan, Scales]:
     """Plan for a sample of designs within their walls, and for steps from the time `shortest` on.
 
-    A package gets so many `modes`.
+    A package gets so many `modes`. `exposure` is as in `Request`.
     """
     parts, count, layout = layout.parts, layout.design.x.center.shape[-1], layout.in_parts()
     design, stack, ports = layout.design, layout.design.stack, len(layout.ports)
@@ -193,7 +238,8 @@ def make_plan(
         nodes=_DEPTH_NODES if (height > 0).any() else 1,
     )
 
-    needs = needs_of(design)
+    needs = needs_of(design, exposure)
+    x, y, z = map(_stretched, (x, y, z), needs.stretch)
     length, extent = rounded(float(needs.length.min())), float(needs.extent.max())
     slowest, spacing = rounded(_SLOW_MARGIN * float(needs.slowest.max()), up=True), length
     if design.pulse is not None:

@@ -110,6 +110,7 @@ class Mesh:
     skins: Sequence[Sequence[float]]  # of the films, m
     level: grading.Level
     symmetry: Symmetry
+    exposure: float  # s
 
     def axis(self, number: int, parity: int = 0) -> Axis:
         """Return the functions along an axis."""
@@ -200,12 +201,12 @@ class Mesh:
 
 
 def build_mesh(
-    design: Design, symmetry: Symmetry, level: grading.Level, rate: float, brief: bool = False
+    design: Design, symmetry: Symmetry, level: grading.Level, rate: float, exposure: float = np.inf
 ) -> Mesh:
-    """Mesh a design, for changes as fast as `rate` in 1/s. `brief` is as in `grading.grade`."""
+    """Mesh a design, for changes as fast as `rate` in 1/s and for an `exposure` in s."""
     cells = _cut(design, symmetry)
     elements, found = (
-        grading.grade(design, cells, level, rate, brief),
+        grading.grade(design, cells, level, rate, exposure),
         films.find_films(design, cells),
     )
     for axis in np.flatnonzero(symmetry):  # rounding must not tell the two halves apart
@@ -214,4 +215,4 @@ def build_mesh(
     skins = [
         [films.skin(design, cells, n, film, level) for film in own] for n, own in enumerate(found)
     ]
-    return Mesh(design, cells, elements, found, skins, level, symmetry)
+    return Mesh(design, cells, elements, found, skins, level, symmetry, exposure)

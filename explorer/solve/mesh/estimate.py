@@ -7,6 +7,8 @@ and a part that all ports share, which an even pattern finds.
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from jaxtyping import Complex, Float
 
@@ -25,6 +27,9 @@ from kernels.numerics.backend import Array
 _BEYOND = 1.7
 _FAINT = 0.02  # of the peak: cooler ports and probes are judged against this
 _ROUGH = 1e-2  # of the energy, which is enough to rank the ports
+# Shares of the exposure. Peaks are compared at these, between which the true one lies; and means
+# from the first instant of a pulse's curve on.
+_EXPOSURES, EARLIEST = (1.0, 3.0, 10.0), 1e-3
 _POINTS = 80  # frequencies, and times, at which two responses are compared
 
 
@@ -38,17 +43,12 @@ def _copies(model: Model) -> Float[np.ndarray, " port"]:
     return model.shares @ found
 
 
-def steady_error(
-    model: Model, finer: Model, power: Float[np.ndarray, " port"]
-) -> tuple[float, int]:
+def steady_error(model: Model, finer: Model) -> tuple[float, int]:
     """Return the error of R_TH and of the linear rises, and the port whose R_ii is worst."""
-    leaders, ports = model.leaders[model.mesh.parities[0]], np.eye(len(power))
+    leaders, power = model.leaders[model.mesh.parities[0]], model.pattern
     progress.report(f"the error, on {finer.mesh_size} nodes")
     signs = (-1.0) ** np.arange(len(leaders))
-    patterns, power = (
-        np.array([signs, signs**2]) @ ports[leaders],
-        power if power.any() else power + 1,
-    )
+    patterns = np.array([signs, signs**2]) @ np.eye(len(power))[leaders]
     sector = finer.sector(model.mesh.parities[0])
     even = finer.loads(sector, np.vstack([patterns, power]))
     gram = sector.reference_gram(even)
@@ -105,3 +105,41 @@ def dynamic_error(model: Model, finer: Model, worst: int) -> float:
 
     change = np.abs(responses(*finer.modes([fine])) - responses(tau, vectors)).max()
     return _BEYOND * float(change) / model.resistance
+
+
+def exposure_error(model: Model, finer: Model) -> float:
+    """Return the error of a step of the design's power, as a share of the rise that it has reached.
+
+    Within the exposure, that is the rise at its end. Pulses and waveforms are sums of steps.
+    """
+    exposure, power = model.mesh.exposure, model.pattern
+    if exposure >= model.slowest:
+        return 0.0
+    band = 1 / model.slowest, 1 / (EARLIEST * exposure)
+    spans = finer.spanning(power[None] @ finer.merge[: len(power)], finer.factors)
+    scale = model.reached * (power @ power)
+    fine = side_by_side(
+        [
+            partial(projection.over_band, sector, loads, finer.mesh.level, band, scale)
+            for sector, _, loads in spans
+        ]
+    )
+    times = np.geomspace(EARLIEST * exposure, model.slowest, _POINTS)
+
+    def rises(
+        solved: Model, fields: list[Projection[Sector]]
+    ) -> tuple[Float[np.ndarray, "time port"], Float[np.ndarray, " exposure"]]:
+        tau, vectors = solved.modes(fields)
+        at_ends = (
+            solved.linear_field(fields, power, lambda tau, t=share * exposure: -np.expm1(-t / tau))
+            for share in _EXPOSURES
+        )
+        peaks = [solved.hottest_points(field)[0].max() for field in at_ends]
+        return poles.after_step(tau, times) * (vectors @ power) @ vectors, np.array(peaks)
+
+    (means, peaks), (truer_means, truer_peaks) = rises(model, model.dynamic), rises(finer, fine)
+    highest = truer_means.max(1)
+    highest = np.maximum(highest, np.interp(exposure, times, highest))
+    by_means = (np.abs(truer_means - means).max(1) / highest).max()
+    by_peaks = np.abs(peaks / truer_peaks - 1).max()
+    return float(max(_BEYOND * by_means, _BEYOND * by_peaks + finer.mesh.level.error))

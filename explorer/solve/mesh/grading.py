@@ -45,6 +45,8 @@ _LONG_EDGE = 0.002  # or over its size along that axis, since a long source's en
 # source's edge is then only as wide as the way there, and this many such ways count as its side.
 _BETTER, _WAYS = 10.0, 3.0
 _SKIN = 0.005, 0.05  # least and most in depth, over the narrow side
+_EXPOSED = 0.2, 0.035  # finest length along x or y and in depth, over an exposure's heated skin
+_PLATEAU = 10.0  # heated skins across a source, from which its rise is a plateau with steep edges
 _CORNER = 0.04  # at a body's corner, over its two smaller sides; between them, over its distance
 _SHEET = 0.5, 0.1  # a thin sheet over a corner: a share of its height, and the least of the above
 _PROBE = 0.2  # around a probe, over its distance from the sources
@@ -86,21 +88,26 @@ def _to_conductor(design: Design, cells: Cells, ports: int) -> Float[np.ndarray,
     return found
 
 
-def _at_ports(design: Design, cells: Cells, ports: Boxes, rate: float, brief: bool) -> Finest:
-    structure, total = design.structure, np.ptp(cells.edges[2])
+def _skin(design: Design, time: float) -> float:
+    """Return the least diffusion length sqrt(k t/C) of any solid, m."""
+    structure = design.structure
     assert structure is not None
-    sizes = np.diff(ports)[..., 0]
+    k = np.minimum(structure.k_lateral, structure.k_vertical)
+    return math.sqrt((k / structure.capacity).min() * time)
+
+
+def _at_ports(design: Design, cells: Cells, ports: Boxes, rate: float, exposure: float) -> Finest:
+    sizes, total = np.diff(ports)[..., 0], np.ptp(cells.edges[2])
     narrow = np.minimum(sizes[:, :2].min(1), total)
     narrow = np.minimum(narrow, _WAYS * _to_conductor(design, cells, len(ports)))
     lateral = np.maximum(_EDGE * narrow[:, None], _LONG_EDGE * sizes[:, :2])
     # In depth, the first moments of a step heat a skin, even within the thinnest cell beside it.
     heights, planes = np.pad(np.diff(cells.edges[2]), 1, "edge"), cells.sources[: len(ports), 2]
     beside = np.minimum(heights[planes], heights[planes + 1]).min(1)
-    skin = math.sqrt((structure.k_vertical / structure.capacity).min() / rate)
+    skin = _skin(design, 1 / rate)
     least = _SKIN[0] * np.minimum(narrow, 4 * np.maximum(beside, skin))
-    if brief:
-        least, lateral = 0 * least, np.minimum(lateral, np.maximum(skin, _LONG_EDGE * sizes[:, :2]))
     finest = np.column_stack([lateral, np.clip(skin / 2, least, _SKIN[1] * narrow)])
+    finest = np.minimum(finest, np.take(_EXPOSED, [0, 0, 1]) * _skin(design, exposure))
     return np.repeat(finest[:, :, None], 2, 2)
 
 
@@ -135,18 +142,18 @@ def _rates(length: float, finest: float, ratio: float) -> list[float]:
 
 
 def grade(
-    design: Design, cells: Cells, level: Level, rate: float, brief: bool = False
+    design: Design, cells: Cells, level: Level, rate: float, exposure: float
 ) -> list[list[Element]]:
     """Return the elements along each axis, good for changes as fast as `rate` in 1/s.
 
-    Errors count against R_TH, or if the heating is `brief`, against the rise that it reaches.
+    Errors count against the rise after an `exposure` in s, which may be infinite.
     """
     solids, count = bodies(design)[0], len(design.power)
     ports, probes = boxes(design)[:count], cells.place(cells.sources[count:])
     at_probes = _PROBE * distance_from(ports, probes)[:, None, None] + 0 * probes
     faces = np.concatenate([ports, solids, probes])
     wanted = np.concatenate(
-        [_at_ports(design, cells, ports, rate, brief), at_bodies(cells, ports), at_probes]
+        [_at_ports(design, cells, ports, rate, exposure), at_bodies(cells, ports), at_probes]
     )
     graded, sizes = [], np.diff(ports)[..., 0]
     for axis, edges in enumerate(cells.edges):
@@ -158,9 +165,9 @@ def grade(
         left = np.where(ahead <= close, felt, np.inf).min(1)
         right = np.where(ahead >= -close, felt, np.inf).min(1)
         ratios, elements = np.full(len(edges), level.ratio ** _CLOSER[axis == 2][0]), []
-        ratios[cells.sources[:count, axis][sizes[:, axis] <= _NARROW * sizes[:, :2].min(1)]] = (
-            level.ratio ** _CLOSER[axis == 2][1]
-        )
+        hot_edges = sizes[:, axis] <= _NARROW * sizes[:, :2].min(1)
+        hot_edges |= sizes[:, axis] > _PLATEAU * _skin(design, exposure)
+        ratios[cells.sources[:count, axis][hot_edges]] = level.ratio ** _CLOSER[axis == 2][1]
         first, last = cells.sources[:count, axis].T
         for n, length in enumerate(np.diff(edges) * 2 ** (_OFF_ROUND / 7)):
             low, high = left[n], right[n + 1]

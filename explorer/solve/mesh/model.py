@@ -24,6 +24,7 @@ from kernels.numerics.backend import Array, to_numpy
 
 _SAMPLES, _ZOOMS = 17, 3  # find a peak's place to 1e-3 of its port, and so its value to 1e-6
 _TOLERANCE = 1e-4  # of a level's error, for a steady field, so that results differ smoothly
+_ROUGH = 1e-2  # of the energy, for an impedance that only sets a scale
 
 Field = list[tuple[Sector, Float[np.ndarray, "x y z"]]]  # a sum over sectors
 Power = Float[np.ndarray, " port"]
@@ -123,7 +124,7 @@ class Model:
             loads,
             self.mesh.level,
             self.band,
-            self.resistance,
+            self.reached,
             steady.blocks[0],
             closer,
         )
@@ -139,6 +140,21 @@ class Model:
     def resistance(self) -> float:
         """The largest R_ii, K/W."""
         return float((self.modes(self.steady)[1] ** 2).sum(0).max())
+
+    @cached_property
+    def reached(self) -> float:
+        """About the impedance that the design's power meets within the mesh's exposure, K/W."""
+        if self.mesh.exposure >= self.slowest:
+            return self.resistance
+        sector, pattern = self.sector(self.mesh.parities[0]), self.pattern
+        _, energy = sector.solve(self.loads(sector, pattern[None]), _ROUGH, 1 / self.mesh.exposure)
+        return float(energy[0] / (pattern @ pattern))
+
+    @property
+    def pattern(self) -> Power:
+        """The design's power in each port, or a watt in each if it has none."""
+        power = (self.shares > 0) @ np.asarray(self.mesh.design.power)
+        return power if power.any() else power + 1
 
     @property
     def bytes(self) -> int:

@@ -14,8 +14,15 @@ from jaxtyping import Bool, Float, Int
 from explorer.geometry.layout import Layout
 from explorer.geometry.varied import Varied
 from explorer.solve import programs
-from explorer.solve.analysis import fastest_rate, requested, times_and_frequencies
+from explorer.solve.analysis import (
+    exposure_asked,
+    exposure_of,
+    fastest_rate,
+    requested,
+    times_and_frequencies,
+)
 from explorer.solve.mesh import readings
+from explorer.solve.mesh.estimate import EARLIEST
 from explorer.solve.mesh.readings import Read, Shapes
 from explorer.solve.protocol import AtPower, Cost, Request, Scope
 from explorer.threads import one_thread
@@ -150,4 +157,6 @@ def shapes_of(scope: Scope, request: Request, slowest_of: Callable[[Scope], floa
     if request.dynamic and grid is None:
         listed = {"analysis.times", "analysis.frequencies"} <= scope.study.values.keys()
         grid = requested(times_and_frequencies(scope.study, 1.0 if listed else slowest()), request)
-    return Shapes(grid, slowest, fastest_rate(scope.study), scope.pulsed)
+    exposure = np.nanmin(exposure_of(scope.sample.design, exposure_asked(scope.study, request)))
+    rate = max(fastest_rate(scope.study), 1 / (EARLIEST * exposure))
+    return Shapes(grid, slowest, float(rate), scope.pulsed)

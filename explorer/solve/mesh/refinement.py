@@ -27,12 +27,13 @@ class Precision(NamedTuple):
 
     tolerance: float  # of the estimated error; 0 takes the coarsest mesh, and estimates nothing
     rate: float  # 1/s, the end of the band
+    exposure: float  # s, as in `Request`
     dynamic: bool
     preview: bool = False  # the coarsest mesh, with iterations that stop early
 
 
 class Solved(NamedTuple):
-    """A model, and its estimated error as a share of the largest R_ii."""
+    """A model, and its estimated error: of the largest R_ii, or of the rise after an exposure."""
 
     model: Model
     error: float
@@ -60,11 +61,11 @@ def solve(
     The steady state leads, so that a design gets the same mesh with and without its dynamics
     unless only these miss the tolerance.
     """
-    tolerance, rate, dynamic, preview = wanted
+    tolerance, rate, exposure, dynamic, preview = wanted
 
     def on_level(n: int) -> Model:
         level = PREVIEW if preview else LEVELS[n]
-        return Model(build_mesh(design, symmetry, level, rate), shares, rate)
+        return Model(build_mesh(design, symmetry, level, rate, exposure), shares, rate)
 
     def unfit(model: Model, ports: int) -> str:
         shifts = dynamic * _DECADES / model.mesh.level.spacing
@@ -75,17 +76,19 @@ def solve(
         raise InputError(reason)
     if preview or not tolerance:
         return Solved(model, model.mesh.level.error)
-    aim, power = aim_for(tolerance), (shares > 0) @ np.asarray(design.power)
+    aim = aim_for(tolerance)
     for n in range(2, len(LEVELS)):
         finer = on_level(n)
         if reason := unfit(finer, 2):
             if best is None:
                 raise InputError(reason)
             break
-        error, worst = estimate.steady_error(model, finer, power)
+        error, worst = estimate.steady_error(model, finer)
         last = n + 1 == len(LEVELS) or unfit(finer, len(shares)) or unfit(on_level(n + 1), 2)
         if dynamic and (error <= aim or last):
             error = max(error, estimate.dynamic_error(model, finer, worst))
+        if dynamic and (error <= aim or last):
+            error = max(error, estimate.exposure_error(model, finer))
         best, model = Solved(model, error), finer
         if error <= aim or last:
             break

@@ -13,6 +13,7 @@ from explorer.geometry import checks
 from explorer.geometry.solids import why_impossible
 from explorer.geometry.varied import Varied
 from explorer.geometry.walls import slowest_times, within_walls
+from explorer.solve.analysis import exposure_asked, exposure_of
 from explorer.solve.mesh import readings, refinement
 from explorer.solve.mesh.adjoint import Adjoint
 from explorer.solve.mesh.discretisation import EVEN, Symmetry, symmetry_of
@@ -39,17 +40,23 @@ class MeshSolver(OneByOne):
     def _solved(
         self, design: Design, dynamic: bool, most: Symmetry = (EVEN, EVEN), rate: float = 0.0
     ) -> Solved:
-        """Solve a design's linear problem, unless only its pulse or its power's scale is new."""
+        """Solve a design's linear problem, unless only its pulse or its power's scale is new.
+
+        Exposures are rounded down to a power of ten, so that similar pulses share a mesh.
+        """
         sample, rate = self.scope.sample, max(rate, self.shapes.rate)
         split = sample._replace(design=design).in_parts().design
         x, y = np.minimum(most, symmetry_of(split)).tolist()
         pattern = (design.power / (design.power.sum() or 1.0)).round(12)
-        key = trees.as_bytes((design._replace(power=pattern, pulse=None), rate, x, y))
+        exposure = exposure_of(design, exposure_asked(self.scope.study, self.request))
+        exposure = float(10 ** np.floor(np.log10(exposure) + 1e-3))
+        dynamic = dynamic or self.request.exposure < np.inf
+        key = trees.as_bytes((design._replace(power=pattern, pulse=None), rate, exposure, x, y))
         if not (found := self._latest.get((key, True)) or self._latest.get((key, dynamic))):
             self._latest.clear()
             shares = sample.parts.shares if sample.parts else np.eye(len(sample.ports))
             tolerance = 0.0 if self.request.rough else self.scope.study.tolerance
-            wanted = Precision(tolerance, rate, dynamic, self.request.preview)
+            wanted = Precision(tolerance, rate, exposure, dynamic, self.request.preview)
             found = self._latest[key, dynamic] = refinement.solve(split, shares, (x, y), wanted)
         return found
 

@@ -21,7 +21,7 @@ from explorer.solve.mesh.projection import Fields
 from explorer.solve.phonons import local_term
 from explorer.solve.protocol import Scope
 from explorer.solve.reduced.body import Body, Span
-from explorer.solve.reduced.meshing import Demand, body_for, patterns_of
+from explorer.solve.reduced.meshing import EXPOSURE, Demand, body_for, patterns_of
 from explorer.threads import one_thread
 from kernels.design import Design
 from kernels.dynamics.correction import Pair, corrected
@@ -231,7 +231,8 @@ def follow(
 ) -> Followed | None:
     """Refine to the study's `rise_tolerance`, or as far as fits. None: no mesh fits at all."""
     tolerance, demand = scope.study.rise_tolerance, demand or Demand(drive.power, drive.rate)
-    demand = demand._replace(rate=min(demand.rate, fastest_rate(scope.study)), lowest=drive.lowest)
+    fastest = max(fastest_rate(scope.study), EXPOSURE / drive.exposure)
+    demand = demand._replace(rate=min(demand.rate, fastest), lowest=drive.lowest)
     if (first := _first_course(scope, design, drive, demand, peaks)) is None:
         return None
     (course, by_mesh), by_steps, moved = first, 0.0, 0.0

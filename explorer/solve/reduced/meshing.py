@@ -26,6 +26,7 @@ from kernels.reduced.sampling import pivots
 
 _NEW_PATTERN = 1e-3  # of the largest power, by which a pattern must be new
 _EVEN = 1e-4  # of the largest power, within which mirror twins count as heated alike
+EXPOSURE = 200.0  # over the rate: about the length of the pulse that asks for that rate
 _MOST_LINES = 1024  # along an axis, whose dense matrices then take seconds
 _BYTES = 6 * 8  # for each node and field
 _FIELDS = 20, 10  # so many, and so many more for each pattern
@@ -109,7 +110,7 @@ def patterns_of(demand: Demand) -> Powers:
 def _prepared(design: Design, shares: Powers, patterns: Powers, demand: Demand) -> BoxBody | None:
     x, y = np.minimum(demand.symmetry, symmetry_of(design)).tolist()
     try:
-        mesh = build_mesh(design, (x, y), LEVELS[demand.level], demand.rate, brief=True)
+        mesh = build_mesh(design, (x, y), LEVELS[demand.level], demand.rate, EXPOSURE / demand.rate)
     except InputError:  # too many cells
         return None
     model = Model(mesh, shares, demand.rate)
