@@ -7,11 +7,13 @@ from pathlib import Path
 
 import jax
 import pytest
+from jax._src import compiler
 
 from explorer.cli.app import main
 from explorer.cli.common import prepare_process
 from explorer.solve.layered import ladder as layered
 from tests.chromium import NAMES, chromium
+from tests.lapack import refusing_batches
 
 os.environ.setdefault("ZTH_CACHE_DIR", str(Path(__file__).parent.parent / ".kernel_cache"))
 # Compilation dominates the tests. test_installed.py runs with XLA's own settings.
@@ -22,6 +24,7 @@ if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer has
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, whose idle threads would spin
 jax.config.update("jax_numpy_rank_promotion", "raise")
+compiler.compile_or_get_cached = refusing_batches(compiler.compile_or_get_cached)
 prepare_process()
 gc.set_threshold(50_000, 20)  # tracing makes millions of objects, and JAX's caches keep them
 _START = Path.cwd()

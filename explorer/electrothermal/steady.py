@@ -23,6 +23,7 @@ from explorer.study.model import Study
 from kernels.electrothermal import feedback, thermal_model
 from kernels.electrothermal.feedback import State
 from kernels.electrothermal.thermal_model import ThermalModel
+from kernels.numerics import linalg
 from kernels.numerics.backend import Array, Flag, Scalar, is_traced, nan_unless
 from kernels.steady.temperature import SteadyState
 
@@ -139,7 +140,7 @@ def _traced_rise(thermal: Thermal, source: Biased) -> Float[Array, " port"]:
         return jax.lax.while_loop(lambda s: (s[0] < _CORRECTIONS) & s[2], correct, start)[1]
 
     return jax.lax.custom_root(
-        residual, cold, solve, lambda g, y: jnp.linalg.solve(jax.jacfwd(g)(cold), y)
+        residual, cold, solve, lambda g, y: linalg.solve(jax.jacfwd(g)(cold), y)
     )
 
 

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from kernels.numerics import backend
+from kernels.numerics import backend, linalg
 from kernels.numerics.backend import Array, Scalar, kernel, namespace
 
 STEADY_ORDER = 3  # the steady grid divides each cell into this many parts, for cubics
@@ -45,7 +45,7 @@ class Roots(NamedTuple):
 
 def _inverse_root_tangent(matrix: Matrix, change: Matrix) -> tuple[Matrix, Matrix]:
     """Differentiate in a way that stays finite at the double eigenvalues of symmetric layouts."""
-    values, vectors = namespace(matrix).linalg.eigh(matrix)
+    values, vectors = linalg.eigh(matrix)
     a, b = values[:, None] ** 0.5, values[None, :] ** 0.5
     turned = -(vectors.T @ change @ vectors) / (a * b * (a + b))
     return (vectors / b) @ vectors.T, vectors @ turned @ vectors.T
@@ -53,7 +53,7 @@ def _inverse_root_tangent(matrix: Matrix, change: Matrix) -> tuple[Matrix, Matri
 
 @backend.with_derivative(_inverse_root_tangent)
 def _inverse_root(matrix: Matrix) -> Matrix:
-    values, vectors = namespace(matrix).linalg.eigh(matrix)
+    values, vectors = linalg.eigh(matrix)
     return (vectors / values[None, :] ** 0.5) @ vectors.T
 
 

@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 from kernels.dynamics import chain, convolution
 from kernels.electrothermal.devices import Dissipation
 from kernels.electrothermal.thermal_model import PerPort, ThermalModel, steady_rise
-from kernels.numerics import loops
+from kernels.numerics import linalg, loops
 from kernels.numerics.backend import Array, Flag, Scalar
 
 TOLERANCE = 1e-10  # of the rise: Newton's method gains the last digits in one step
@@ -77,7 +77,7 @@ def loop_gain(loop: ThermalModel, device: Device, bias: Bias, rise: PerPort) -> 
 def amplification(loop: ThermalModel, device: Device, bias: Bias, rise: PerPort) -> Scalar:
     """Return what the loop makes of a relative error in all rises: |(1 - J)^-1 rise|/|rise|."""
     matrix = jax.jacfwd(_around(loop, device, bias))(rise)
-    moved = jnp.abs(jnp.linalg.solve(jnp.eye(len(rise)) - matrix, rise)).max()
+    moved = jnp.abs(linalg.solve(jnp.eye(len(rise)) - matrix, rise)).max()
     return jnp.maximum(moved / (rise.max() + 1e-30), 1.0)
 
 
@@ -110,7 +110,7 @@ def settle(
         matrix, residual = jax.jacfwd(around)(rise), around(rise) - rise
         gain, projector = dominant(matrix)
         leaving = stable & (gain >= 1)
-        move = jnp.linalg.solve((1 + 2 * leaving * (gain - 1)) * jnp.eye(size) - matrix, residual)
+        move = linalg.solve((1 + 2 * leaving * (gain - 1)) * jnp.eye(size) - matrix, residual)
         mode = projector @ jnp.sqrt(1.0 + jnp.arange(size))
         move = move + jnp.where(leaving, _NUDGE * mode / jnp.abs(mode).max(), 0)
         done = (jnp.abs(residual).max() <= TOLERANCE * (1 + rise.max())) & ~leaving
@@ -139,7 +139,7 @@ def sensitivity(
     """
     _, push = jax.jvp(lambda b: _around(loop, device, b)(rise), (bias,), (change,))
     matrix = jax.jacfwd(_around(loop, device, bias))(rise)
-    warming = jnp.linalg.solve(jnp.eye(len(rise)) - matrix, push)
+    warming = linalg.solve(jnp.eye(len(rise)) - matrix, push)
     return warming, jax.jvp(lambda r, b: device(r, b).current, (rise, bias), (warming, change))[1]
 
 
@@ -187,7 +187,7 @@ def march(
             count, power, *_ = state
             answer, slope = jax.linearize(lambda p: react(p)[0], power)
             matrix = jax.vmap(slope, 0, 1)(jnp.eye(size))
-            move = jnp.linalg.solve(jnp.eye(size) - matrix, answer - power)
+            move = linalg.solve(jnp.eye(size) - matrix, answer - power)
             return (
                 count + 1,
                 power + move,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from kernels.numerics import backend, loops
+from kernels.numerics import linalg, loops
 from kernels.numerics.backend import Array, Scalar, namespace, stop_gradient
 
 _TILT = 1e-4  # a symmetric mesh has double eigenvalues, where eigenvectors have no derivative
@@ -99,7 +99,7 @@ def build_mesh(count: int, edges: Edges, extent: Scalar, spacing: Scalar) -> Mes
     slope = (order * np.sin(np.outer(np.arange(1, count) / count, order))) @ _to_cosines(count)
     gradient = xp.sqrt(density[1::2] / count)[:, None] * slope / root_mass[None, :]
     # The SVD of the gradient keeps the low modes accurate where its square would lose them.
-    _, k, vt = backend.svd(xp.pad(gradient, ((0, 1), (0, 0))))
+    _, k, vt = linalg.svd(xp.pad(gradient, ((0, 1), (0, 0))))
     return Mesh(x[::2], k**2, vt * root_mass[None, :], vt.T / root_mass[:, None])
 
 

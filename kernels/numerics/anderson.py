@@ -32,7 +32,7 @@ class _State(NamedTuple):
 def _solve(
     matrix: Float[Array, "*batch m m"], right: Float[Array, "*batch m 1"]
 ) -> Float[Array, "*batch 1 m"]:
-    """Solve a tiny positive definite system by elimination, so that no batch goes to LAPACK."""
+    """Solve a tiny positive definite system by elimination, which takes a whole batch at once."""
     xp, size = namespace(matrix), matrix.shape[-1]
     table = xp.concatenate([matrix, right], -1)
     for n in range(size):

@@ -171,15 +171,6 @@ def to_complex(
     return _jax.lax.complex(real, imag) if on_jax(real) else real + 1j * imag
 
 
-def svd(
-    matrix: Float[Array, "n n"],
-) -> tuple[Float[Array, "n n"], Float[Array, " n"], Float[Array, "n n"]]:
-    """Return U, the singular values and V^T. They are NaN for a matrix that is not finite."""
-    if not on_jax(matrix) and not np.isfinite(matrix).all():
-        return matrix * np.nan, matrix[0] * np.nan, matrix * np.nan
-    return namespace(matrix).linalg.svd(matrix, full_matrices=False)
-
-
 def with_derivative(
     tangent: Callable[..., tuple[Array, Array]],
 ) -> Callable[[Callable[[Array], Array]], Callable[[Array], Array]]:

@@ -128,9 +128,8 @@ def over_designs(
 ) -> T:
     """Map over `rank` leading axes of the leaves. A leaf of length 1 is shared along that axis.
 
-    A function that `broadcasts` takes those axes itself on NumPy. One that calls LAPACK must take
-    the designs `in_turn` on a CPU: there JAX's batched call waits for the thread pool that it runs
-    in, so two at once can block each other for good.
+    A function that `broadcasts` takes those axes itself on NumPy. One with large work arrays takes
+    the designs `in_turn` on a CPU, which bounds its memory.
     """
     traced = on_jax(arguments)
     if rank == 0 or (broadcasts and not traced):

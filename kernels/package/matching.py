@@ -29,6 +29,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from kernels.lateral import cosines
+from kernels.numerics import linalg
 from kernels.numerics.backend import Array, namespace
 from kernels.package.tiers import Modal, ModalMatrix, TierStack, kronecker, lateral
 from kernels.stack import gaussian_sum, transfer_matrix
@@ -113,7 +114,7 @@ def _join(tier: TierStack, lower: TierStack, nested: ModalMatrix | None, s: Lapl
         ]
     )
     right = xp.concatenate([driven, -scale * uniform[None]], -2) * y[..., None, :]
-    inverse = xp.linalg.inv(system)
+    inverse = linalg.inv(system)
     solved = inverse @ right
     alone = (y * (y * z_up - 1))[..., None] * np.eye(shape[-1])[None, None]
     sheet = alone - right.swapaxes(-1, -2) @ solved

@@ -1,5 +1,7 @@
 """There is no GPU in the tests, so they check that every kernel lowers for one.
 
+They also check that no kernel hands a CPU batched LAPACK, even under `vmap`.
+
 Each of `CASES` returns a function and its arguments, which all become tracers. Nothing is compiled.
 The last tests fail if some module or entry point of `kernels` is in no case.
 """
@@ -29,6 +31,7 @@ from kernels.mesh import conduction, operator, reduction
 from kernels.numerics import backend, trees
 from tests.cases import hbt_row
 from tests.kernels import known
+from tests.lapack import batched_calls, lowered
 from tests.structure.packages import package
 
 NEVER_TRACED = {
@@ -330,8 +333,8 @@ def recording():
 
 
 @pytest.fixture(scope="module")
-def lower():
-    """Lower each case once. Give the program's text, and the functions that were traced for it."""
+def trace():
+    """Trace each case once. Give its function, its arguments, and what was traced for it."""
     jax.clear_caches()  # a function that JAX has traced before would not run again
 
     @cache
@@ -341,16 +344,14 @@ def lower():
             (function := jax.jit(function)).trace(*arguments)
         if CASES[name].gradient:
             function = jax.jit(with_gradient(function))
-        exported = jax.export.export(function, platforms=["cuda"])(*arguments)
-        assert exported.platforms == ("cuda",)
-        return exported.mlir_module(), reached
+        return function, arguments, reached
 
     return run
 
 
 @pytest.fixture(scope="module")
-def reached(lower):
-    return set().union(*(lower(name)[1] for name in CASES))
+def reached(trace):
+    return set().union(*(trace(name)[2] for name in CASES))
 
 
 @pytest.fixture(scope="module")
@@ -361,12 +362,15 @@ def modules():
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
-def test_lowers_for_cuda_without_host_calls_or_lost_precision(lower, name):
-    text, _ = lower(name)
+def test_lowers_whole_for_cuda_and_with_no_batched_lapack_for_a_cpu(trace, name):
+    function, arguments, _ = trace(name)
+    text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
     targets = set(re.findall(r"custom_call @([\w.]+)", text))
     assert not [own for own in targets if re.search("callback|lapack", own)]
     assert ("f32>" in text) == CASES[name].float32
     assert "f64>" in text
+    pair = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), arguments)
+    assert not batched_calls(lowered(jax.vmap(function), *pair))
 
 
 def test_every_module_is_traced(reached, modules):

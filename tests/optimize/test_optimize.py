@@ -97,6 +97,15 @@ def test_the_least_span_under_a_temperature_limit_on_a_grid_with_k_of_t():
     assert 214 < explorer.solve_study(best.after, dynamic=False).peak_rise + 26.85 <= 215
 
 
+@pytest.mark.slow
+def test_a_packaged_die_shrinks_until_it_rests_on_its_temperature(optimised, zth):
+    """Its Jacobian passes through the package's inverse and the k(T) mesh's modes."""
+    best = zth("optimize", REFERENCE / "optimize-package.toml", "-o", "best.toml", "--json").json
+    assert best["reason"].startswith("converged")
+    assert best["values"]["die.size.x"] == best["values"]["die.size.y"] == 1.5e-3
+    assert zth("solve", "best.toml", "--json").json["peak_rise"] == pytest.approx(130, abs=0.01)
+
+
 def test_an_unreachable_temperature_is_named():
     with pytest.raises(explorer.SolveError, match="peak_rise <= 50 K by"):
         explorer.optimize_layout(

@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kernels.numerics import backend
@@ -57,14 +56,6 @@ def test_small_operations_stay_on_their_back_end(xp):
     ):
         assert isinstance(found, xp.ndarray)
         assert_allclose(found, expected, 0, 2e-15)
-
-
-@on_both
-def test_svd_and_its_answer_to_nan(xp):
-    u, singular, vt = map(np.asarray, backend.svd(xp.asarray(MATRIX)))
-    assert_allclose(singular, scipy.linalg.svdvals(MATRIX), 1e-14)
-    assert_allclose(u * singular @ vt, MATRIX, 0, 1e-14)
-    assert np.isnan(backend.svd(xp.asarray(MATRIX * np.nan))[1]).all()
 
 
 @pytest.mark.parametrize(("sound", "factor"), [(True, 1), (False, np.nan)])
