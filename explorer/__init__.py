@@ -9,6 +9,8 @@ import sys
 
 import lazy_loader
 
+from explorer import forks  # noqa: F401  (it must know of a fork, whatever has been loaded)
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 # JAX must be in float64 before a caller's jax.grad rounds its first argument.

@@ -16,13 +16,27 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from explorer.forks import Lock, after_fork
+
 T = TypeVar("T")
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 WORKERS = min(_CORES or 1, 4)
 _NAME = "zth-worker"
 _pool = ThreadPoolExecutor(WORKERS, _NAME)
-_lock, _limit, _users = threading.Lock(), ExitStack(), 0
+_lock, _limit = Lock(), ExitStack()
+_users: list[int] = []  # the threads within `one_thread`, once for each time that they entered
+
+
+def _forget_other_threads() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(WORKERS, _NAME)
+    _users[:] = [user for user in _users if user == threading.get_ident()]
+    if not _users:
+        _limit.close()
+
+
+after_fork(_forget_other_threads)
 
 
 def in_parallel(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
@@ -59,7 +73,6 @@ def _controller(*loaded: bool) -> ThreadpoolController:
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Hold the limit for as long as any thread is inside."""
-    global _users
     with _lock:
         if not _users:
             _limit.enter_context(
@@ -67,11 +80,11 @@ def one_thread() -> Iterator[None]:
                     limits=1, user_api="blas"
                 )
             )
-        _users += 1
+        _users.append(threading.get_ident())
     try:
         yield
     finally:
         with _lock:
-            _users -= 1
+            _users.remove(threading.get_ident())
             if not _users:
                 _limit.close()

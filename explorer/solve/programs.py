@@ -5,12 +5,12 @@ from __future__ import annotations
 import hashlib
 import importlib.util
 import os
-import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from functools import cache
 from typing import Any, TypeVar
 
+from explorer.forks import Lock, jax_is_lost
 from explorer.solve import cache as disk
 from explorer.threads import one_thread
 from kernels.numerics.backend import Kernel, is_traced, to_jax, to_numpy
@@ -20,7 +20,7 @@ T = TypeVar("T")
 _MOST_LOADED = 64  # programs in memory; a sweep uses six, and each holds megabytes of code
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _loaded: OrderedDict[str, Callable[..., Any]] = OrderedDict()
-_loading = threading.Lock()
+_loading = Lock()
 
 
 @cache
@@ -35,7 +35,7 @@ def has_accelerator() -> bool:
 
 def for_heavy_work(arrays: T) -> T:
     """Put arrays on a GPU if there is one. On a CPU, compiling for each mesh would gain nothing."""
-    return to_jax(arrays) if has_accelerator() else arrays
+    return to_jax(arrays) if not jax_is_lost() and has_accelerator() else arrays
 
 
 @cache
