@@ -1,6 +1,5 @@
 """A study that is solved again and again as a few of its values change."""
 
-import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from explorer.errors import InputError, SolveError
+from explorer.forks import Lock
 from explorer.geometry.drawing import Drawing, draw
 from explorer.geometry.values import Values
 from explorer.geometry.varied import Varied, resolve
@@ -52,7 +52,7 @@ class LiveStudy:
         dynamic: bool = True,
         preview: bool = False,
     ) -> None:
-        self.study, self._lock = study, threading.Lock()
+        self.study, self._lock = study, Lock()
         preview = preview and bool(study.blocks)
         self._request = Request(dynamic, matrices=matrices, preview=preview, checked=True)
         self._ranges: dict[str, tuple[float, float]] = {}

@@ -13,6 +13,7 @@ from typing import Any
 import explorer
 import kernels
 from explorer.errors import InputError
+from explorer.forks import Lock
 from explorer.solve.family import Family, families
 from explorer.solve.protocol import Request, Solver
 from explorer.study.model import Study
@@ -39,7 +40,7 @@ class Ladder:
         self._waiting = families(job.study, dict(job.choices), request)
         self._families: list[Family | None] = []
         self._solvers: dict[tuple[int, ...], Solver] = {}
-        self._lock = threading.Lock()
+        self._lock = Lock()
 
     def family(self, level: int = 0) -> Family | None:
         """Return a plan, or None past the finest."""

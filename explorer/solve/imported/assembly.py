@@ -11,7 +11,6 @@ H couples the two sides' own unknowns instead. A port's load f is the mean of N 
 
 from __future__ import annotations
 
-import threading
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -23,6 +22,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from explorer.errors import InputError, shown
+from explorer.forks import Lock
 from explorer.graphs import components
 from explorer.meshfile.contents import Indices
 from explorer.meshfile.reading import read_solid
@@ -38,7 +38,7 @@ _FORMS = (
     skfem.BilinearForm(lambda u, v, _: u.grad[2] * v.grad[2]),
     skfem.BilinearForm(lambda u, v, _: u * v),
 )
-_lock = threading.Lock()
+_lock = Lock()
 
 
 class _Uses(NamedTuple):

@@ -7,7 +7,6 @@ again from where it was. The peak of a pulse is not stationary, and takes a mode
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
@@ -16,6 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from explorer.errors import ZthError
+from explorer.forks import Lock
 from explorer.geometry import checks
 from explorer.geometry.varied import Varied
 from explorer.solve.imported.readings import Readings
@@ -35,7 +35,7 @@ class Differences:
     """Answers `tracing.reader`. The traced values come as one vector that the power follows."""
 
     def __init__(self, scope: Scope, varied: Varied, solved: Callable[[Design], Readings]) -> None:
-        self._scope, self._solved, self._lock = scope, solved, threading.Lock()
+        self._scope, self._solved, self._lock = scope, solved, Lock()
         self.paths = [path for path, value in varied.items() if backend.on_jax(value)]
         self._fixed = {path: value for path, value in varied.items() if path not in self.paths}
         self._slopes = lru_cache(maxsize=8)(self._jacobian)

@@ -7,7 +7,6 @@ aggregation. Where stretched elements make that stall, the factorisation takes o
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable
 from functools import cached_property
 
@@ -18,6 +17,7 @@ from pyamg.relaxation.relaxation import gauss_seidel
 from scipy.sparse.linalg import splu
 
 from explorer.errors import SolveError
+from explorer.forks import Lock
 from explorer.solve import progress
 from explorer.solve.imported.assembly import Assembly, Matrix
 from kernels.design import Design
@@ -97,7 +97,7 @@ class Inverter:
         self.rough = (
             _two_levels(self._matrix, from_corners) if nested else _rough_inverse(self._matrix)
         )
-        self._lock = threading.Lock()
+        self._lock = Lock()
 
     def __call__(self, load: Field, share: float, floor: float = 0.0) -> Field:
         """Solve to a share of the field's energy, or to a floor."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from functools import cached_property
@@ -11,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from explorer.forks import Lock
 from explorer.geometry.walls import rounded
 from explorer.meshfile.contents import Indices
 from explorer.solve import progress
@@ -183,7 +183,7 @@ class Model:
 
 
 _kept: OrderedDict[tuple[object, ...], Model] = OrderedDict()
-_lock = threading.Lock()
+_lock = Lock()
 
 
 def model_of(study: Study, design: Design, rate: float, probes: bool = False) -> Model:

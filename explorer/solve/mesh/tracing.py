@@ -7,7 +7,6 @@ it. Its derivative is then the mean of those a little to either side, which take
 
 from __future__ import annotations
 
-import threading
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -19,6 +18,7 @@ import numpy as np
 from jaxtyping import Float
 
 from explorer.errors import ZthError
+from explorer.forks import Lock
 from explorer.geometry import checks
 from explorer.geometry.cells import bodies, boxes, smallest
 from explorer.geometry.layout import Layout
@@ -85,7 +85,7 @@ class Host:
         self.paths = [path for path, value in varied.items() if backend.on_jax(value)]
         self._fixed = {path: value for path, value in varied.items() if path not in self.paths}
         self._kept: OrderedDict[bytes, _Point | None] = OrderedDict()
-        self._lock = threading.Lock()
+        self._lock = Lock()
 
     def _layout(self, x: Vector) -> Layout | None:
         varied = {path: np.asarray(value) for path, value in zip(self.paths, x, strict=True)}

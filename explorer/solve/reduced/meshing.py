@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections import OrderedDict
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from explorer.errors import InputError
+from explorer.forks import Lock
 from explorer.geometry import checks
 from explorer.geometry.cells import boxes
 from explorer.geometry.solids import why_impossible
@@ -34,7 +34,7 @@ _KEPT_BYTES = 2**28
 Powers = Float[np.ndarray, "n port"]
 
 _kept: OrderedDict[bytes, tuple[BoxBody, int]] = OrderedDict()
-_lock = threading.Lock()
+_lock = Lock()
 
 
 class Demand(NamedTuple):
