@@ -15,10 +15,10 @@ from jaxtyping import Float, Int
 
 from explorer.geometry.layout import Layout
 from explorer.geometry.values import Values
+from explorer.interrupts import uninterrupted
 from explorer.optimize.quantities import Backend, Quantities
 from explorer.optimize.rules import GEOMETRIC, Rules, excess, measure
 from explorer.solve.programs import quick_jit
-from explorer.solve.progress import uninterrupted
 from explorer.study.goal import Limit
 from kernels.numerics.backend import Array, Scalar
 
