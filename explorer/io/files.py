@@ -1,17 +1,23 @@
 """Reading text however it was saved, and writing files whole or not at all."""
 
 import codecs
+import errno
 import hashlib
 import os
+import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from explorer.errors import InputError
+from explorer.interrupts import atomic, delete_on_interrupt
 
 PathLike = str | os.PathLike[str]
 
+NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _HELD_OPEN = 5, 32, 33  # what Windows says when a file in use is replaced or written
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,6 +26,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+# Within `together`: each target, and the scratch file that will replace it, or None to delete it.
+_staged: ContextVar[dict[Path, Path | None]] = ContextVar("staged")
 
 
 def decode(data: bytes, name: str) -> str:
@@ -78,21 +87,106 @@ def cannot_write(path: PathLike, error: OSError) -> str:
     return f"Cannot write {path}: {os.strerror(error.errno) if error.errno else error}."
 
 
+def _hidden_beside(target: Path, suffix: str) -> Path:
+    return target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.{suffix}")
+
+
+def _commit(staged: dict[Path, Path | None]) -> None:
+    """Put the new files in place, or else the earlier ones back.
+
+    The earlier ones leave first, last to first. So even a crash never mixes the two sets, and the
+    file that was written last, such as an index, is there only while all the others are.
+    """
+    earlier: list[Path] = []
+    try:
+        with ExitStack() as undo:
+            for target in reversed(staged):
+                if target.is_file() and not (len(staged) == 1 and staged[target]):
+                    earlier.append(target.replace(_hidden_beside(target, "earlier")))
+                    undo.callback(earlier[-1].replace, target)
+            for target, scratch in staged.items():
+                if scratch:
+                    undo.callback(scratch.replace(target).unlink)
+            undo.pop_all()
+    except OSError as error:
+        raise InputError(cannot_write(target, error)) from None
+    for path in earlier:
+        with suppress(OSError):
+            path.unlink()
+
+
+@contextmanager
+def together() -> Iterator[dict[Path, Path | None]]:
+    """Let the files that this thread writes within appear at the end, all of them or none."""
+    if (staged := _staged.get(None)) is not None:
+        yield staged
+        return
+    token = _staged.set(staged := {})
+    try:
+        yield staged
+        with atomic():
+            _commit(staged)
+    finally:
+        _staged.reset(token)
+        for scratch in filter(None, staged.values()):
+            scratch.unlink(missing_ok=True)
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` only if the block succeeds."""
+    """Yield a scratch path that takes the place of `path` only if the block succeeds.
+
+    A signal waits for the block, which should therefore do nothing but write.
+    """
     target = regular_target(path)
-    scratch = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    delete_on_interrupt(scratch := _hidden_beside(target, "partial"))
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        scratch.touch()
-        try:
+        with atomic(), together() as staged, ExitStack() as undo:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            scratch.touch()
+            undo.callback(scratch.unlink, missing_ok=True)
             yield scratch
-            scratch.replace(target)
-        finally:
-            scratch.unlink(missing_ok=True)
+            if superseded := staged.get(target):
+                superseded.unlink()
+            staged[target] = scratch
+            undo.pop_all()
     except OSError as error:
         raise InputError(cannot_write(path, error)) from None
+
+
+def delete(path: Path) -> None:
+    """Delete a file if it is there. Within `together`, that waits for the end too."""
+    with together() as staged:
+        staged.setdefault(path.parent.resolve() / path.name, None)
+
+
+def check_not_cut_short(path: Path) -> None:
+    """Raise OSError if a file cannot grow, for a writer that ignores its own failures."""
+    with open(path, "ab", buffering=0) as file:
+        size = file.tell()
+        file.write(b"\0")
+        file.truncate(size)
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """Yield a temporary folder. If a file in it ran out of room, that is the error raised."""
+    try:
+        with ExitStack() as stack:
+            with atomic():
+                delete_on_interrupt(folder := Path(tempfile.mkdtemp(prefix="zth-")))
+                stack.callback(shutil.rmtree, folder, ignore_errors=True)
+            try:
+                yield folder
+            finally:
+                with atomic():
+                    for path in filter(Path.is_file, folder.iterdir()):
+                        with suppress(PermissionError):
+                            check_not_cut_short(path)
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        raise InputError(cannot_write(f"in {tempfile.gettempdir()}", error)) from None
 
 
 class _OnlyCheckingError(Exception):

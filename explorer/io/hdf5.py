@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
 
 from explorer.errors import InputError, ZthError
+from explorer.interrupts import atomic
 from explorer.io.files import PathLike, read_bytes, replacing
 from explorer.version import __version__
 
@@ -25,15 +28,52 @@ def stamp(file: h5py.File, kind: str, version: int | None = None) -> None:
     file.attrs.update(kind=kind, format_version=version, package_version=__version__)
 
 
+class _Unfailing(io.FileIO):
+    """A file that notes a failed write in `error`, since HDF5 crashes if it is told of one."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        try:
+            left = memoryview(data).cast("B")
+            while left:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.error = self.error or error
+        return memoryview(data).nbytes
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return 0
+
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer).cast("B")
+        count = super().readinto(view) or 0
+        view[count:] = bytes(len(view) - count)  # HDF5 expects zeros past the end
+        return len(view)
+
+
+@contextmanager
+def writing(path: Path, mode: Literal["w", "r+"]) -> Iterator[h5py.File]:
+    """Open a file to write it in place. A failed write raises OSError once the file is closed."""
+    import h5py
+
+    with atomic(), _Unfailing(path, "w+" if mode == "w" else mode) as raw:
+        try:
+            with h5py.File(raw, mode, track_order=mode == "w" or None) as file:
+                yield file
+        finally:
+            if raw.error:
+                raise raw.error
+
+
 @contextmanager
 def create(path: PathLike, kind: str) -> Iterator[h5py.File]:
     """Yield a new file that appears at `path` only once it is complete."""
-    import h5py
-
-    with (
-        replacing(path) as scratch,
-        h5py.File(scratch, "w", track_order=True, locking=False) as file,
-    ):
+    with replacing(path) as scratch, writing(scratch, "w") as file:
         yield file
         stamp(file, kind)
 

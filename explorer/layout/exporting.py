@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from explorer.errors import InputError
 from explorer.geometry.drawing import draw
-from explorer.io.files import replacing
+from explorer.io.files import check_not_cut_short, replacing
 from explorer.layout.catalogue import layer_name, parse_layer
 from explorer.layout.regions import bounds, groups, shared
 from explorer.study.model import Study
@@ -93,6 +93,7 @@ def write_layout(
             library.write_oas(scratch, validation="crc32")
         else:
             library.write_gds(scratch, timestamp=_STAMP)
+        check_not_cut_short(scratch)
     return {
         "ports": list(shapes),
         "cell": cell,

@@ -10,14 +10,14 @@ import pickle
 import re
 import subprocess
 import sys
-import tempfile
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from explorer.errors import InputError
-from explorer.io.files import PathLike, read_bytes
+from explorer.interrupts import run_child
+from explorer.io.files import PathLike, read_bytes, scratch_folder
 from explorer.layout.catalogue import find_cell, layer_name
 from explorer.layout.hierarchy import Contents
 
@@ -71,16 +71,15 @@ def read_layout(path: PathLike, cell: str | None, layers: Sequence[str | int]) -
     """Read a GDSII or OASIS file, gzipped or not, and flatten some layers of a cell."""
     if Path(path).exists() and not Path(path).is_file():
         raise InputError(f"Cannot read {path}: it is not a regular file.")
-    with tempfile.TemporaryDirectory() as folder:
-        source, result = Path(os.path.realpath(path)), Path(folder, "result")
+    with scratch_folder() as folder:
+        source, result = Path(os.path.realpath(path)), folder / "result"
         if read_bytes(path, 1) == _GZIP:
-            source = _unpack(path, Path(folder, "layout"))
+            source = _unpack(path, folder / "layout")
         search = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         try:
-            run = subprocess.run(
+            run = run_child(
                 [sys.executable, "-P", "-W", "ignore", "-m", "explorer.layout.worker", result],
-                input=pickle.dumps((str(source), _is_oasis(source, path), cell, list(layers))),
-                stdout=subprocess.PIPE,
+                pickle.dumps((str(source), _is_oasis(source, path), cell, list(layers))),
                 stderr=subprocess.STDOUT,
                 env=os.environ | search | {"OPENBLAS_NUM_THREADS": "1"},
                 timeout=_SECONDS,
@@ -90,12 +89,11 @@ def read_layout(path: PathLike, cell: str | None, layers: Sequence[str | int]) -
                 f"{path} was not read in {_SECONDS} s: it is damaged or too large. "
                 "Write out only the cell that is needed."
             ) from None
-        output = run.stdout.decode(errors="replace")
-        for remark in re.findall(r"\[GDSTK\] (.*)", output):
+        for remark in re.findall(r"\[GDSTK\] (.*)", run.stdout):
             if not _HARMLESS.search(remark):
                 raise _damaged(path, ascii(remark)[1:-1][:200])
         if run.returncode:
-            raised = re.findall(r"^\w*Error: (.+)", output, re.MULTILINE)
+            raised = re.findall(r"^\w*Error: (.+)", run.stdout, re.MULTILINE)
             raise _damaged(path, raised[-1] if raised else "The reader failed on it")
         answer = pickle.loads(result.read_bytes())
     if isinstance(answer, InputError):

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import re
-import tempfile
 import warnings
 from collections import defaultdict
-from pathlib import Path
 
 import meshio
 import numpy as np
 
 from explorer.errors import InputError
+from explorer.io.files import scratch_folder
 from explorer.meshfile.contents import Indices, MeshFile, by_tag, one_kind
 
 _SOLIDS = ("tetra", "tetra10", "hexahedron", "hexahedron20", "hexahedron27")
@@ -41,9 +40,9 @@ def _groups_of_entities(text: str) -> dict[tuple[int, int], list[int]]:
 
 
 def _by_meshio(text: str) -> meshio.Mesh:
-    with tempfile.TemporaryDirectory() as folder:
+    with scratch_folder() as folder:
         kept = "".join(f"${name}\n{_section(text, name)}\n$End{name}\n" for name in _READ)
-        (path := Path(folder) / "plain.msh").write_text(kept, "utf-8", newline="\n")
+        (path := folder / "plain.msh").write_text(kept, "utf-8", newline="\n")
         with warnings.catch_warnings():  # older releases of NumPy only warn, and return a part
             warnings.filterwarnings("error", "string or file could not be read")
             try:

@@ -14,10 +14,11 @@ import os
 import pkgutil
 import warnings
 from collections.abc import Callable
+from contextvars import Context
 from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -56,6 +57,21 @@ def _trim_now_and_at_exit(folder: Path, limit: int) -> None:
     atexit.register(trim, folder, limit)
 
 
+def _store(path: Path, data: bytes) -> None:
+    """Keep a program whole or not at all, and apart from any outputs that are being written."""
+
+    def write() -> None:
+        with contextlib.suppress(InputError), replacing(path) as scratch:
+            scratch.write_bytes(data)
+
+    Context().run(write)
+
+
+def _store_compiled(jax_cache: Any, key: str, data: bytes) -> None:
+    """Stand in for JAX's own writer, which leaves a torn entry and then never replaces it."""
+    _store(Path(jax_cache.path, f"{key}-cache"), data)
+
+
 def keep_in(folder: Path, limit: int, announce: Callable[[], object]) -> None:
     """Keep programs in a folder, if any are made. `announce` is told when one is missing."""
     global _folder, _announce
@@ -64,6 +80,9 @@ def keep_in(folder: Path, limit: int, announce: Callable[[], object]) -> None:
     def configure(jax: ModuleType) -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        with contextlib.suppress(AttributeError):  # it is no public part of JAX
+            if jax.config.jax_compilation_cache_max_size == -1:  # or JAX keeps its own records
+                jax._src.lru_cache.LRUCache.put = _store_compiled
         _trim_now_and_at_exit(folder, limit)
 
     backend.when_jax_loads(configure)
@@ -94,7 +113,7 @@ def keep_by_default(
     except OSError as error:
         warn(f"Compiled kernels will not be kept in {folder}: {error.strerror}.")
         return
-    # An entry that another process is still writing is simply compiled again.
+    # A damaged entry is simply compiled again.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     keep_in(folder, _cache_limit(), announce or object)
 
@@ -140,6 +159,5 @@ def traced(
     if (data := _read(path := _folder / f"{stage.__name__}-{digest}.traced")) is None:
         _announce()
         data = bytes(jax.export.export(stage.jitted)(*static, *arguments).serialize())
-        with contextlib.suppress(InputError), replacing(path) as scratch:
-            scratch.write_bytes(hashlib.sha256(data).digest() + data)
+        _store(path, hashlib.sha256(data).digest() + data)
     return partial(jax.export.deserialize(bytearray(data)).call)

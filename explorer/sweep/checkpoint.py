@@ -23,6 +23,8 @@ import numpy as np
 from jaxtyping import Float
 
 from explorer.errors import InputError
+from explorer.interrupts import atomic, on_interrupt
+from explorer.io import hdf5
 from explorer.io.files import PathLike, cannot_write, regular_target
 from explorer.sweep.designs import Block
 from explorer.sweep.records import Records
@@ -47,6 +49,17 @@ def _lock(file: BinaryIO) -> bool:
         return os.path.samestat(os.fstat(file.fileno()), os.stat(file.name))
     except (BlockingIOError, PermissionError, FileNotFoundError):
         return False
+
+
+def _lock_or_warn(file: BinaryIO, path: PathLike, warn: Callable[[str], object]) -> bool:
+    try:
+        return _lock(file)
+    except OSError as error:
+        warn(
+            f"The drive of {path} has no file locks ({error.strerror}), so nothing keeps a "
+            "second sweep from writing to the same name. Start only one."
+        )
+        return True
 
 
 def _write_all(file: BinaryIO, data: Any) -> None:
@@ -89,12 +102,14 @@ class Checkpoint:
         line = json.dumps(entry).encode() + b"\n"
         _write_all(self._journal, b"%08x" % zlib.crc32(line) + line)
 
+    @atomic()
     def discard(self) -> None:
         """Forget all progress."""
         self._journal.truncate(0)
         self.partial.unlink(missing_ok=True)
         self.header = {}
 
+    @atomic()
     def start(self, lay_out: Callable[[Path], None], facts: dict[str, Any]) -> None:
         """Begin a file, whose datasets `lay_out` makes with their space set aside."""
         self.discard()
@@ -170,6 +185,7 @@ class Checkpoint:
             first = first or str(reasons[0])
         return first
 
+    @atomic()
     def finish(self) -> None:
         """Add the reasons, and put the file in the target's place."""
         offset, shape, _ = self.header["places"]["reason"]
@@ -180,12 +196,23 @@ class Checkpoint:
             data.seek(offset)
             for start in range(0, count := math.prod(shape), 2**16):
                 data.write(bytes(_REASON * min(2**16, count - start)))
-        with h5py.File(self.partial, "r+", locking=False) as file:
+        with hdf5.writing(self.partial, "r+") as file:
             for where, entry in self._blocks():
                 if entry["reasons"] is not None:
                     file["reason"][where] = np.array(entry["reasons"], object)
         self.partial.replace(self.target)
         self.header = {}
+
+    @atomic()
+    def close(self) -> None:
+        """Delete the files, unless they hold a sweep that can go on."""
+        if not self.header and not self._journal.closed:
+            self.discard()
+            if sys.platform == "win32":  # it cannot delete an open file
+                self._journal.close()
+            with contextlib.suppress(PermissionError):  # another sweep has opened it since
+                os.unlink(self._journal.name)
+            self._journal.close()
 
 
 @contextlib.contextmanager
@@ -194,25 +221,17 @@ def claim(path: PathLike, warn: Callable[[str], object] = warnings.warn) -> Iter
     target = regular_target(path)
     name = target.with_name(f"{target.name}.journal")
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with open(name, "a+b", buffering=0) as journal:
-            try:
-                locked = _lock(journal)
-            except OSError as error:
-                locked = True
-                warn(
-                    f"The drive of {path} has no file locks ({error.strerror}), so nothing keeps a "
-                    "second sweep from writing to the same name. Start only one."
-                )
-            if not locked:
-                raise InputError(f"Another sweep is writing {path}. Wait, or choose another name.")
-            checkpoint = Checkpoint(target, journal)
-            try:
-                yield checkpoint
-            finally:
-                if not checkpoint.header:
-                    checkpoint.discard()
-                    with contextlib.suppress(PermissionError):  # Windows keeps an open file
-                        name.unlink()
+        with contextlib.ExitStack() as stack:
+            with atomic():
+                target.parent.mkdir(parents=True, exist_ok=True)
+                journal = stack.enter_context(open(name, "a+b", buffering=0))
+                if not _lock_or_warn(journal, path, warn):
+                    raise InputError(
+                        f"Another sweep is writing {path}. Wait, or choose another name."
+                    )
+                checkpoint = Checkpoint(target, journal)
+                stack.enter_context(on_interrupt(checkpoint.close))
+                stack.callback(checkpoint.close)
+            yield checkpoint
     except OSError as error:
         raise InputError(f"{cannot_write(path, error)} Go on later with --resume.") from None

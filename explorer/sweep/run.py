@@ -61,7 +61,7 @@ def _identity(designs: Designs, *options: object) -> str:
 def _check_disk(checkpoint: Checkpoint, size: float) -> None:
     if size > (free := shutil.disk_usage(checkpoint.target.parent).free):
         raise InputError(
-            f"The sweep needs {size / 1e9:,.1f} GB and the disk has {free / 1e9:,.1f} GB free. "
+            f"The sweep needs {size / 1e6:,.2f} MB and the disk has {free / 1e6:,.2f} MB free. "
             "Use fewer designs or analysis.times, or --store metrics."
         )
 

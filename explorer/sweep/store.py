@@ -63,7 +63,7 @@ def file_bytes(job: Job, designs: Designs) -> int:
 def lay_out_file(job: Job, designs: Designs, path: Path) -> None:
     """Write a file whose results have their space set aside, but no values."""
     dims, kinds = _contents(job)
-    with h5py.File(path, "w", track_order=True, locking=False) as file:
+    with hdf5.writing(path, "w") as file:
         file.attrs.update(name=job.study.name, study=job.text)
         # Where a file needs nothing new, it keeps the version that every release reads.
         hdf5.stamp(file, "sweep", None if designs.scattered or job.store != "curves" else 1)

@@ -13,7 +13,7 @@ from explorer.electrothermal.thermal import Thermal
 from explorer.electrothermal.waveform import respond
 from explorer.errors import InputError, SolveError
 from explorer.geometry.drawing import draw
-from explorer.io.files import PathLike, check_writable
+from explorer.io.files import PathLike, check_writable, together
 from explorer.meshfile.reading import require_extra
 from explorer.solve import accuracy, drives, progress
 from explorer.solve.analysis import fastest_rate
@@ -214,11 +214,12 @@ def write_field(
     else:
         found = (_of_boxes(study, shape, time) for time in wanted)
     listed = [] if wanted is None else wanted.tolist()
-    report = _written(
-        found, vtk.frames_of(path, len(listed)) if series else [path], shape.cells, design
-    )
-    if series:
-        vtk.write_collection(path, listed)
+    with together():
+        report = _written(
+            found, vtk.frames_of(path, len(listed)) if series else [path], shape.cells, design
+        )
+        if series:
+            vtk.write_collection(path, listed)
     if design.pulse is not None and not run:
         report["notes"].append("The field shows the power held on. For pulses, give --power.")
     names = {"regions": list(study.regions), "ports": list(thermal.ports)}

@@ -7,6 +7,7 @@ hexahedron, so probes and line plots would show holes. It can in a voxel, which 
 from __future__ import annotations
 
 import base64
+import re
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,12 +16,13 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from jaxtyping import Shaped
 
-from explorer.io.files import write_text
+from explorer.io.files import delete, read_bytes, write_text
 from explorer.volume.cells import Cells, Rises
 from kernels.design import Design
 from kernels.nonlinear import kirchhoff
 from kernels.nonlinear.laws import ratio
 
+_INDEX_BYTES = 2**20
 _TYPES = {"<f8": "Float64", "<f4": "Float32", "<i4": "Int32", "u1": "UInt8"}
 _HEAD = '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile version="1.0" byte_order="LittleEndian"'
 
@@ -65,13 +67,22 @@ def write_grid(path: Path, cells: Cells, design: Design, rises: Rises) -> None:
     write_text(path, "".join(parts))
 
 
+def _frame(path: Path, number: int) -> Path:
+    return path.with_name(f"{path.stem}_{number:04}.vtu")
+
+
 def frames_of(path: Path, count: int) -> list[Path]:
     """Return the files of a collection, which lie beside it."""
-    return [path.with_name(f"{path.stem}_{n:04}.vtu") for n in range(count)]
+    return [_frame(path, n) for n in range(count)]
 
 
 def write_collection(path: Path, times: Sequence[float]) -> None:
-    """List the frames with their times in s."""
+    """List the frames with their times in s, and delete those that only the earlier list has."""
+    earlier = read_bytes(path, _INDEX_BYTES) if path.is_file() else b""
+    for number in re.findall(rb'_(\d{4})\.vtu["\']', earlier):
+        frame = _frame(path, int(number))
+        if int(number) >= len(times) and quoteattr(frame.name).encode() in earlier:
+            delete(frame)
     frames = "".join(
         f'<DataSet timestep="{time!r}" file={quoteattr(frame.name)}/>\n'
         for time, frame in zip(times, frames_of(path, len(times)), strict=True)
