@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxtyping import Float
 from explorer.errors import InputError, SolveError
 from explorer.geometry.layout import build_layout
 from explorer.geometry.values import Values
+from explorer.interrupts import on_interrupt
 from explorer.optimize.problem import INTERRUPTED, Problem, Progress, Verdict
 from explorer.optimize.rules import Rules, measure
 from explorer.optimize.run import goal_to_search, written
@@ -83,6 +85,17 @@ def pareto_front(
     The limits run over all sizes that the bounds and the study's own limits allow. The designs
     are not put on `optimize.grid`.
     """
+    return search_front(study, against, points, progress, lambda _: None)
+
+
+def search_front(
+    study: Study,
+    against: str,
+    points: int,
+    progress: Progress | None,
+    keep: Callable[[Front], object],
+) -> Front:
+    """Do as `pareto_front`. If a signal ends the command first, `keep` gets an unchecked front."""
     Text(("span", "area")).read(against, "against")
     Number(NUMBER, 2, 64, whole=True).check(points, "points")
     goal = goal_to_search(study)
@@ -110,8 +123,22 @@ def pareto_front(
     for n, level in enumerate(levels):
         moved = replace(rules, limits=(*others, replace(limit, value=level))).nearest(start)
         problem.starts[n] = start if moved is None else moved
-    reason = problem.descend(progress)
-    verdicts = [problem.finish([n], reason != INTERRUPTED) for n in range(points)]
+
+    def keep_unchecked() -> None:
+        steps = filter(None, map(problem.unchecked, range(points)))
+        best = [min(verdicts, key=lambda v: v.objective) for verdicts in steps]
+        front = _front(rules, against, list(goal.weights), best, INTERRUPTED)
+        keep(replace(front, objective=f"unchecked {front.objective}"))
+
+    with on_interrupt(keep_unchecked):
+        reason = problem.descend(progress)
+        verdicts = [problem.finish([n], reason != INTERRUPTED) for n in range(points)]
+    return _front(rules, against, list(goal.weights), verdicts, reason)
+
+
+def _front(
+    rules: Rules, against: str, names: list[str], verdicts: list[Verdict], reason: str
+) -> Front:
     kept: list[Verdict] = []
     for verdict in sorted(
         (v for v in verdicts if v.feasible), key=lambda v: _size(rules, against, v.x)
@@ -120,7 +147,7 @@ def pareto_front(
             kept.append(verdict)
     if not kept:
         raise SolveError("No design was found that meets the limits. Relax one.")
-    names, values = list(goal.weights), tuple(space.grouped(verdict.x) for verdict in kept)
+    values = tuple(rules.space.grouped(verdict.x) for verdict in kept)
     return Front(
         against=against,
         objective=" + ".join(names),
@@ -128,6 +155,6 @@ def pareto_front(
         sizes=np.array([_size(rules, against, verdict.x) for verdict in kept]),
         objectives=np.array([verdict.objective for verdict in kept]),
         values=values,
-        designs=tuple(written(study, own) for own in values),
+        designs=tuple(written(rules.study, own) for own in values),
         reason=reason,
     )

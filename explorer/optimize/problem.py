@@ -13,6 +13,7 @@ from explorer.errors import InputError, SolveError
 from explorer.geometry.layout import build_layout
 from explorer.geometry.values import Values
 from explorer.geometry.varied import resolve
+from explorer.interrupts import poll
 from explorer.macromodel.model import Macromodel
 from explorer.optimize.descent import Start, descend
 from explorer.optimize.merit import Merit, Reading, weighted_entries, with_geometry
@@ -29,6 +30,7 @@ _CORRECTIONS = 8  # landings at most, each on a model that the last check has co
 _SETTLED_GAIN = 3e-4  # a smaller correction is what two plans for a flat stack differ by
 _ACCURACY, _ON_A_MESH = 1e-6, 5e-5  # of the objective; a mesh's results jump by about that much
 _MARGIN = 1e-8  # inside a thermal limit, for the rounding of the written values
+_UNCHECKED_SLACK = 1e-6  # relative; steps along a curved limit lie just past it
 
 Progress = Callable[[int, float], None]
 Leader = Callable[[dict[str, float | list[float]]], None]
@@ -169,6 +171,7 @@ class Problem:
                 leader(self.space.grouped(starts[best].x))
             if progress:
                 progress(len(self.history), float(objective[best]))
+            poll()
 
         self._watch = watch
         try:
@@ -227,6 +230,15 @@ class Problem:
             (start / self.goal.grid + 0.5)[self.space.lengths()] % 1, 0.5, 0, 1e-7
         )
         return [best, *([self.judge(start)] if drawable else [])]
+
+    def unchecked(self, start: int | None = None) -> list[Verdict]:
+        """Return the steps, of one start or of all, that met the limits on the working model."""
+        return [
+            Verdict(points[n], float(objectives[n]), {"limits": 0.0})
+            for points, objectives, excesses in self.history.copy()
+            for n in np.flatnonzero((excesses <= _UNCHECKED_SLACK) & np.isfinite(objectives))
+            if start in (None, n)
+        ]
 
     def binding(self, verdict: Verdict) -> list[str]:
         """Describe the limits and bounds that a design rests on."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from explorer import units
 from explorer.errors import InputError, SolveError, ZthError
+from explorer.interrupts import poll
 from explorer.macromodel.model import Macromodel
 from explorer.optimize.problem import INTERRUPTED, Problem, Progress, Verdict
 from explorer.optimize.quantities import Objective
@@ -129,6 +130,92 @@ def _initial(study: Study, problems: list[Problem], verdicts: list[Verdict]) -> 
         return None
 
 
+class Search:
+    """One search. Another thread may ask for its best design while it runs."""
+
+    def __init__(self, subject: Study | Macromodel, objective: Objective | None = None) -> None:
+        self.began = time.perf_counter()
+        self.study = subject.study if isinstance(subject, Macromodel) else subject
+        self.goal = goal_to_search(self.study)
+        model = subject if isinstance(subject, Macromodel) else None
+        self.problems = _problems(self.study, self.goal, model, objective)
+        self.found: list[tuple[Verdict, Problem, str]] = []
+
+    def best_so_far(self) -> tuple[Study | None, bool]:
+        """Return the best design within the limits, and whether it was checked. Solves nothing."""
+        checked = {problem for _, problem, _ in self.found}
+        designs = [(verdict, problem) for verdict, problem, _ in self.found if verdict.feasible]
+        for problem in set(self.problems) - checked:
+            designs += [(verdict, problem) for verdict in problem.unchecked()]
+        if not designs:
+            return None, False
+        best, problem = min(designs, key=lambda design: design[0].objective)
+        return written(problem.study, problem.space.grouped(best.x)), problem in checked
+
+    def run(
+        self, progress: Progress | None, leader: Callable[[Study], None] | None = None
+    ) -> Optimum:
+        """Search each problem in turn, as `optimize_layout` describes."""
+        study, problems, found = self.study, self.problems, self.found
+        interrupted = False
+
+        def announce(problem: Problem, values: dict[str, float | list[float]]) -> None:
+            assert leader is not None
+            leader(written(problem.study, values))
+
+        for problem in problems:
+            try:
+                if found:
+                    poll()
+                verdicts, reason = problem.search(
+                    progress, partial(announce, problem) if leader else None
+                )
+            except (KeyboardInterrupt, SolveError) as error:
+                if not found and (isinstance(error, KeyboardInterrupt) or problem is problems[-1]):
+                    raise
+                verdicts, reason = [], INTERRUPTED if isinstance(error, KeyboardInterrupt) else ""
+            found += [(verdict, problem, reason) for verdict in verdicts]
+            if interrupted := reason == INTERRUPTED:
+                break
+        feasible = [entry for entry in found if entry[0].feasible]
+        if not feasible:
+            nearest = min(
+                (entry[0] for entry in found), key=lambda verdict: max(verdict.excess.values())
+            )
+            broken = [f"{name} by {own:.2%}" for name, own in nearest.excess.items() if own > 1e-9]
+            fault = f"misses {', '.join(broken)}" if broken else "has no steady state"
+            raise SolveError(
+                f"No design was found that meets the limits. The nearest {fault}. "
+                "Relax a limit, or widen [optimize.vary]."
+            )
+        best, problem, reason = min(feasible, key=lambda entry: entry[0].objective)
+        values = problem.space.grouped(best.x)
+        design = written(problem.study, values)
+        if problem.study is not study:
+            counts = (variable.parameter.key for variable in self.goal.variables if variable.whole)
+            values = {key: int(design.values[key]) for key in counts} | values
+        history = problem.history or [(best.x[None], np.array([best.objective]), np.zeros(1))]
+        points, objectives, excesses = (np.array(part) for part in zip(*history, strict=True))
+        names = list(problem.merit.weights)
+        return Optimum(
+            before=study,
+            after=design,
+            objective=" + ".join(names),
+            unit=OBJECTIVES.get(names[0], "") if len(names) == 1 else "",
+            initial=_initial(study, problems, [entry[0] for entry in found]),
+            final=best.objective,
+            values=values,
+            reason=INTERRUPTED if interrupted else reason,
+            binding=tuple(problem.binding(best)),
+            evaluations=sum(own.merit.evaluations for own in problems),
+            seconds=time.perf_counter() - self.began,
+            paths=tuple(parameter.path for parameter in problem.space.parameters),
+            history_values=points[..., problem.space.source],
+            history_objective=objectives,
+            history_excess=excesses,
+        )
+
+
 def optimize_layout(
     subject: Study | Macromodel,
     *,
@@ -147,63 +234,4 @@ def optimize_layout(
         leader: called just before that with the design in the lead, which may still be up to 1%
             past a limit, or further if no start is that near.
     """
-    began, model = time.perf_counter(), subject if isinstance(subject, Macromodel) else None
-    study = subject.study if isinstance(subject, Macromodel) else subject
-    goal = goal_to_search(study)
-    problems = _problems(study, goal, model, objective)
-    found: list[tuple[Verdict, Problem, str]] = []
-    interrupted = False
-
-    def announce(problem: Problem, values: dict[str, float | list[float]]) -> None:
-        assert leader is not None
-        leader(written(problem.study, values))
-
-    for problem in problems:
-        try:
-            verdicts, reason = problem.search(
-                progress, partial(announce, problem) if leader else None
-            )
-        except (KeyboardInterrupt, SolveError) as error:
-            if not found and (isinstance(error, KeyboardInterrupt) or problem is problems[-1]):
-                raise
-            verdicts, reason = [], INTERRUPTED if isinstance(error, KeyboardInterrupt) else ""
-        found += [(verdict, problem, reason) for verdict in verdicts]
-        if interrupted := reason == INTERRUPTED:
-            break
-    feasible = [entry for entry in found if entry[0].feasible]
-    if not feasible:
-        nearest = min(
-            (entry[0] for entry in found), key=lambda verdict: max(verdict.excess.values())
-        )
-        broken = [f"{name} by {own:.2%}" for name, own in nearest.excess.items() if own > 1e-9]
-        fault = f"misses {', '.join(broken)}" if broken else "has no steady state"
-        raise SolveError(
-            f"No design was found that meets the limits. The nearest {fault}. "
-            "Relax a limit, or widen [optimize.vary]."
-        )
-    best, problem, reason = min(feasible, key=lambda entry: entry[0].objective)
-    values = problem.space.grouped(best.x)
-    design = written(problem.study, values)
-    if problem.study is not study:
-        counts = (variable.parameter.key for variable in goal.variables if variable.whole)
-        values = {key: int(design.values[key]) for key in counts} | values
-    history = problem.history or [(best.x[None], np.array([best.objective]), np.zeros(1))]
-    points, objectives, excesses = (np.array(part) for part in zip(*history, strict=True))
-    names = ["custom"] if objective else list(goal.weights)
-    return Optimum(
-        before=study,
-        after=design,
-        objective=" + ".join(names),
-        unit=OBJECTIVES.get(names[0], "") if len(names) == 1 else "",
-        initial=_initial(study, problems, [entry[0] for entry in found]),
-        final=best.objective,
-        values=values,
-        reason=INTERRUPTED if interrupted else reason,
-        binding=tuple(problem.binding(best)),
-        evaluations=sum(own.merit.evaluations for own in problems),
-        seconds=time.perf_counter() - began,
-        paths=tuple(parameter.path for parameter in problem.space.parameters),
-        history_values=points[..., problem.space.source],
-        history_objective=objectives,
-        history_excess=excesses,
-    )
+    return Search(subject, objective).run(progress, leader)
