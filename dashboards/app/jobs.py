@@ -46,9 +46,9 @@ class Job:
 class Jobs:
     """The server's store. It keeps the latest few jobs, in a folder that ends with it."""
 
-    def __init__(self) -> None:
+    def __init__(self, parent: Path | None = None) -> None:
         self._folder = tempfile.TemporaryDirectory(
-            prefix="zth-dashboard-", ignore_cleanup_errors=True
+            prefix="zth-dashboard-", dir=parent, ignore_cleanup_errors=True
         )
         self._jobs: dict[str, Job] = {}
         self._kept: set[str] = set()
@@ -121,6 +121,8 @@ class Jobs:
                 yield Path(folder) / name
             except explorer.ZthError as error:
                 raise type(error)(str(error).replace(folder + os.sep, "")) from None
+            except OSError as error:
+                raise explorer.InputError(f"Cannot write {name}: {error.strerror}.") from None
 
     @contextlib.contextmanager
     def scratch_copy(self, name: str, contents: bytes) -> Iterator[Path]:

@@ -7,6 +7,7 @@ import ipaddress
 import socket
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
@@ -66,9 +67,11 @@ def _listen(host: str, port: int) -> socket.socket:
         ) from None
 
 
-def serve(subject: Subject, host: str, port: int, ready: Callable[[str], None]) -> None:
-    """Serve until interrupted. `ready` is told the address once it can be opened."""
-    with _listen(host, port) as listener, contextlib.closing(Jobs()) as jobs:
+def serve(
+    subject: Subject, host: str, port: int, ready: Callable[[str], None], folder: Path | None = None
+) -> None:
+    """Serve until interrupted, with any files in `folder`. `ready` is told the address."""
+    with _listen(host, port) as listener, contextlib.closing(Jobs(folder)) as jobs:
         app, first = create_app(subject, jobs)
         _guard(app.server, is_loopback(host))
 

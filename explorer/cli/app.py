@@ -1,10 +1,13 @@
 """The entry point: the list of commands, and how failures reach the user."""
 
 import io
+import os
 import sys
+from contextlib import nullcontext, suppress
 
 import typer
 
+from explorer import interrupts
 from explorer.cli import (
     about,
     circuits,
@@ -21,6 +24,7 @@ from explorer.cli import (
     sweeps,
 )
 from explorer.errors import ZthError
+from explorer.io.files import NO_ROOM, cannot_write
 
 app = typer.Typer(
     help="Thermal impedance of multi-finger HEMTs and HBTs. Start with 'zth new'.",
@@ -56,12 +60,26 @@ for command in (
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run a command. A mistake in the input exits 2 with a message."""
+    """Run a command. A mistake in the input exits 2 with a message.
+
+    Without `arguments`, the command is the whole process, and a signal ends that.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        app(arguments, prog_name="zth")
+        with interrupts.watch() if arguments is None else nullcontext():
+            try:
+                app(arguments, prog_name="zth")
+            finally:
+                with suppress(BrokenPipeError):
+                    print(end="", flush=True)
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        print(f"error: {cannot_write('the output', error)}", file=sys.stderr)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python would try again as it exits
+        sys.exit(2)
     except ZthError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)

@@ -9,12 +9,11 @@ Comments in the deck say what to export before the run, and what to plot after i
 from __future__ import annotations
 
 import contextlib
+import os
 import re
 import shlex
 import shutil
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -24,7 +23,8 @@ from explorer.cli import common
 from explorer.cli.common import AsJson
 from explorer.cli.display import print_facts, print_json
 from explorer.errors import InputError, SolveError, shown, suggest
-from explorer.io.files import check_writable, read_text, write_text
+from explorer.interrupts import run_child
+from explorer.io.files import check_writable, read_text, scratch_folder, write_text
 
 if TYPE_CHECKING:
     from dashboards.reports.circuit import Plot
@@ -62,7 +62,7 @@ def _export(words: str, deck: Path, folder: Path) -> tuple[str, list[str]]:
         raise InputError(f"{deck.name}: write {shown(words)} as STUDY -o FILE.lib ...") from None
     options[at] = str(_inside(folder, name, deck))
     command = [sys.executable, "-m", "explorer", "export", str(deck.parent / study), *options]
-    done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    done = run_child(command, env=os.environ | {"PYTHONIOENCODING": "utf-8"})
     if done.returncode:
         raise InputError(f"{deck.name}, export {words}: {done.stderr.split('error: ')[-1].strip()}")
     return name, [f"{name}: {own}" for own in re.findall(r"(?m)^warning: (.*)", done.stderr)]
@@ -77,14 +77,7 @@ def _simulate(program: str, text: str, deck: Path, folder: Path, exported: list[
         )
 
     (folder / "deck.cir").write_text(_INCLUDED.sub(located, text), "utf-8")
-    done = subprocess.run(
-        [program, "-b", "deck.cir"],
-        cwd=folder,
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        text=True,
-        errors="replace",
-    )
+    done = run_child([program, "-b", "deck.cir"], cwd=folder)
     if problems := _FAILED.findall(done.stderr) or [done.stderr[-300:]] * bool(done.returncode):
         raise SolveError(
             f"ngspice failed on {deck.name}: {' '.join(own.strip() for own in problems[:3])}"
@@ -142,8 +135,7 @@ def circuit(
     if output:
         common.keep_input(output, deck)
         check_writable(output)
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
+    with scratch_folder() as folder:
         exported = dict(_export(own, deck, folder) for kind, own in directives if kind == "export")
         for note in (notes := [note for own in exported.values() for note in own]):
             common.warn(note)

@@ -1,8 +1,6 @@
 """Options and start-up steps that the commands share."""
 
-import signal
 import sys
-import threading
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -38,11 +36,9 @@ def _announce_compilation() -> None:
 
 
 def prepare_process() -> None:
-    """Turn on the compilation cache, and let SIGTERM clean up like Ctrl-C."""
+    """Turn on the compilation cache."""
     from explorer.solve import cache as kept
 
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     kept.keep_by_default(_announce_compilation, warn)
 
 

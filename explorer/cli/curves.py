@@ -11,6 +11,7 @@ from explorer.cli import common
 from explorer.cli.common import AsJson, Settings, StudyFile
 from explorer.cli.display import plain, print_columns, print_facts, print_json
 from explorer.errors import InputError, shown
+from explorer.io.files import check_writable, together, write_text
 
 Text = str | None
 Power = Annotated[Text, typer.Option(help="Of the step, for temperatures or a sense voltage.")]
@@ -126,8 +127,9 @@ def fit(
     result = explorer.fit_curve(curve, terms)
     for note in result.notes:
         common.warn(note)
-    for output in outputs or ():
-        _write_fit(result, output, topology, case_pin, thermal_pins)
+    with together():
+        for output in outputs or ():
+            _write_fit(result, output, topology, case_pin, thermal_pins)
     if as_json:
         found = {key: plain(own) for key, own in vars(explorer.structure_function(result)).items()}
         print_json(result.to_dict() | {"structure": found})
@@ -185,8 +187,6 @@ def calibrate(
     as_json: AsJson = False,
 ) -> None:
     """Fit values of a study to measured curves, with confidence intervals."""
-    from explorer.io.files import check_writable, write_text
-
     options = reading(locals())
     for target in filter(None, (output, report)):
         common.keep_input(target, path, *paths)
@@ -202,10 +202,11 @@ def calibrate(
     )
     for note in result.notes:
         common.warn(note)
-    if output:
-        write_text(output, result.study.text)
-    if report:
-        explorer.write_report(result.study, report, result)
+    with together():
+        if output:
+            write_text(output, result.study.text)
+        if report:
+            explorer.write_report(result.study, report, result)
     if as_json:
         print_json(result.to_dict() | {"output": output and str(output)})
         return

@@ -8,6 +8,8 @@ import typer
 import explorer
 from explorer.cli import common
 from explorer.cli.common import Settings
+from explorer.interrupts import succeed_on_interrupt
+from explorer.io.files import scratch_folder
 
 if TYPE_CHECKING:
     from explorer.io.open import Stored
@@ -37,6 +39,10 @@ def dashboard(
             "processors and see the file that it was started with."
         )
     shown = subject.after if isinstance(subject, explorer.Optimum) else subject
-    serve(
-        shown, host, port, lambda url: print(f"Open {url} in a browser. Ctrl-C stops.", flush=True)
-    )
+
+    def ready(url: str) -> None:
+        succeed_on_interrupt()
+        print(f"Open {url} in a browser. Ctrl-C stops.", flush=True)
+
+    with scratch_folder() as folder:
+        serve(shown, host, port, ready, folder)

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,12 +14,15 @@ from explorer.cli import common
 from explorer.cli.common import AsJson, Output, Settings, StudyFile
 from explorer.cli.display import plain, print_columns, print_facts, print_json, progress_bar
 from explorer.errors import InputError
-from explorer.io.files import check_writable, write_text
+from explorer.interrupts import on_interrupt
+from explorer.io.files import check_writable, together, write_text
 
 if TYPE_CHECKING:
     from explorer.optimize.problem import Progress
+    from explorer.optimize.run import Search
 
 Report = Annotated[Path | None, typer.Option(help="Also write an HTML report.")]
+_UNCHECKED = "This design was not checked by a full solve, nor put on any grid."
 
 
 @contextmanager
@@ -47,6 +51,18 @@ def _check_outputs(source: Path, *outputs: Path | None) -> None:
         check_writable(output)
 
 
+def _write_best_so_far(search: "Search", output: Path) -> None:
+    """Keep what there is of a search that has not ended in the time that a signal leaves it."""
+    design, checked = search.best_so_far()
+    if design is None:
+        common.warn("The search was interrupted before any design met the limits.")
+        return
+    write_text(output, design.text if checked else f"# {_UNCHECKED}\n{design.text}")
+    common.warn(f"The search was interrupted. Only {output} is written: the best design so far.")
+    if not checked:
+        common.warn(_UNCHECKED)
+
+
 def optimize(
     path: Annotated[Path, typer.Argument(metavar="FILE", help="A study or a macromodel.")],
     output: Output,
@@ -60,13 +76,18 @@ def optimize(
     subject, values = common.open_design(path, settings)
     if not isinstance(subject, explorer.Study):
         subject = subject.at(values)
-    with _steps() as progress:
-        optimum = explorer.optimize_layout(subject, progress=progress)
-    write_text(output, optimum.after.text)
-    if history:
-        explorer.save_optimum(optimum, history)
-    if report:
-        explorer.write_report(optimum.after, report, optimum)
+    from explorer.optimize.run import Search
+
+    search = Search(subject)
+    with on_interrupt(partial(_write_best_so_far, search, output)):
+        with _steps() as progress:
+            optimum = search.run(progress)
+        with together():
+            write_text(output, optimum.after.text)
+            if history:
+                explorer.save_optimum(optimum, history)
+            if report:
+                explorer.write_report(optimum.after, report, optimum)
     if not optimum.reason.startswith(("converged", "compared")):
         common.warn(f"The search {optimum.reason}.")
     if optimum.initial is not None and optimum.final > optimum.initial * (1 + 1e-9):
@@ -93,15 +114,27 @@ def pareto(
 
     _check_outputs(path, output, report)
     study = common.open_study(path, settings)
+    from explorer.optimize.front import search_front
+
+    def write_table(front: "explorer.Front") -> None:
+        if output:
+            columns = front.columns()
+            write_csv(output, list(columns), zip(*columns.values(), strict=True))
+
+    def keep(front: "explorer.Front") -> None:
+        write_table(front)
+        common.warn(
+            f"The search was interrupted. {f'Only {output}' if output else 'Nothing'} is written."
+        )
+
     with _steps() as progress:
-        front = explorer.pareto_front(study, against, points, progress=progress)
+        front = search_front(study, against, points, progress, keep)
     if not front.reason.startswith("converged"):
         common.warn(f"The search {front.reason}.")
-    if output:
-        columns = front.columns()
-        write_csv(output, list(columns), zip(*columns.values(), strict=True))
-    if report:
-        explorer.write_report(study, report, front)
+    with on_interrupt(partial(keep, front)), together():
+        write_table(front)
+        if report:
+            explorer.write_report(study, report, front)
     if as_json:
         print_json({key: plain(value) for key, value in vars(front).items() if key != "designs"})
     else:

@@ -10,7 +10,7 @@ from explorer.cli import common
 from explorer.cli.common import AsJson
 from explorer.cli.display import print_facts, print_json, print_table, solver_progress
 from explorer.errors import InputError
-from explorer.io.files import check_writable, write_text
+from explorer.io.files import check_writable, together, write_text
 
 if TYPE_CHECKING:
     from explorer.powergrid.reduction import Reduction
@@ -130,14 +130,15 @@ def power_grid(
     for note in grid.notes:
         common.warn(note)
     facts = grid.facts() | (reduction.facts() if reduction else {})
-    if output and reduction:
-        write_text(output, reduction.netlist())
-    if csv:
-        _write_nodes(csv, grid, reduction)
-    if report:
-        from dashboards.reports.power_grid import power_grid_page
+    with together():
+        if output and reduction:
+            write_text(output, reduction.netlist())
+        if csv:
+            _write_nodes(csv, grid, reduction)
+        if report:
+            from dashboards.reports.power_grid import power_grid_page
 
-        write_text(report, power_grid_page(grid, facts))
+            write_text(report, power_grid_page(grid, facts))
     if as_json:
         print_json(_summary(grid, reduction) | ({"output": str(output)} if output else {}))
         return

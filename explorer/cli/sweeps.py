@@ -3,6 +3,7 @@
 import math
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +14,7 @@ from explorer.cli import common
 from explorer.cli.common import AsJson, Output, Settings, StudyFile
 from explorer.cli.display import duration, print_facts, print_json, progress_bar
 from explorer.errors import InputError
+from explorer.interrupts import on_interrupt
 
 Count = Annotated[
     int | None, typer.Option(metavar="N", help="Sample N designs in place of the grid.")
@@ -126,7 +128,8 @@ def sweep(
         return
     if not resume and Path(f"{output}.partial").exists():
         common.warn(f"{output} has an unfinished run, which only --resume goes on with.")
-    with progress_bar("Designs") as progress:
+    stopped = partial(common.warn, f"{output} is unfinished. Go on later with --resume.")
+    with on_interrupt(stopped), progress_bar("Designs") as progress:
         result = explorer.run_sweep(
             study,
             output,
