@@ -7,7 +7,7 @@ millikelvin and mil as an angle.
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import SupportsFloat
@@ -194,16 +194,38 @@ def is_inverse(raw: object, quantity: Quantity) -> bool:
     return parts is not None and _find(_canonical(parts[1]), quantity.inverse) is not None
 
 
+def _example(quantity: Quantity) -> str:
+    return f'"{quantity.example}"' if quantity.unit else quantity.example
+
+
+def converter(typed: str, quantity: Quantity, where: str) -> Callable[[Decimal], float]:
+    """Return what takes a number in some unit to the nearest double in SI units."""
+    unit = _canonical(re.sub(r"^1\s*/", "/", unicodedata.normalize("NFKC", typed)))
+    if (name := _find(unit, quantity.table)) is not None:
+        scale, offset = quantity.table[name], quantity.offsets.get(name, 0)
+        return lambda number: float(number * scale + offset)
+    if (name := _find(unit, quantity.inverse)) is None:
+        raise InputError(
+            f"{where}: '{typed}' is not a unit of {quantity.name}. "
+            f"Write it like {_example(quantity)}."
+        )
+
+    def inverted(number: Decimal) -> float:
+        if number <= 0:
+            raise InputError(f"{where}: a conductance must be positive.")
+        return float(1 / (number * quantity.inverse[name]))
+
+    return inverted
+
+
 def parse(raw: object, quantity: Quantity, key: str) -> float:
     """Return a value in SI units. `key` names it in errors."""
-    example = f'"{quantity.example}"' if quantity.unit else quantity.example
-    where = f"{key} = {shown(raw)}"
+    example, where = _example(quantity), f"{key} = {shown(raw)}"
     parts = None if isinstance(raw, bool) else split(raw)
     if parts is None:
         raise InputError(f"{where} is not a finite {quantity.name}. Write it like {example}.")
     number, typed = parts
-    typed = re.sub(r"^1\s*/", "/", typed)
-    if re.match(r"[,\d]", typed):
+    if re.match(r"(?!1\s*/)[,\d]", typed):
         raise InputError(
             f"{where}: a comma or space inside a number is ambiguous. "
             f"Use a decimal point and no thousands separator, like {example}."
@@ -211,18 +233,7 @@ def parse(raw: object, quantity: Quantity, key: str) -> float:
     if not typed and quantity.unit:
         usual = quantity.example.split()[1]
         raise InputError(f'{where} has no unit. Add one, as in "{number} {usual}".')
-    unit = _canonical(typed)
-    if (name := _find(unit, quantity.table)) is not None:
-        value = float(number * quantity.table[name] + quantity.offsets.get(name, 0))
-    elif (name := _find(unit, quantity.inverse)) is not None:
-        if number <= 0:
-            raise InputError(f"{where}: a conductance must be positive.")
-        value = float(1 / (number * quantity.inverse[name]))
-    else:
-        raise InputError(
-            f"{where}: '{typed}' is not a unit of {quantity.name}. Write it like {example}."
-        )
-    if not math.isfinite(value):
+    if not math.isfinite(value := converter(typed, quantity, where)(number)):
         raise InputError(f"{where} is not a finite {quantity.name}. Write it like {example}.")
     return value
 
@@ -258,7 +269,7 @@ def display_unit(value: float, unit: str) -> tuple[float, str]:
 def with_unit(value: SupportsFloat, unit: str, digits: int = 4) -> str:
     """Format an SI value for reading, such as '1.5 um'."""
     factor, name = display_unit(float(value), unit)
-    text = f"{float(value) * factor:.{digits}g}"
+    text = f"{float(value) * factor:z.{digits}g}"
     if re.search(r"e\+0[12]$", text):  # 100 with two digits
         text = f"{float(text):g}"
     return f"{text} {name}".rstrip()

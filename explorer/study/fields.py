@@ -3,9 +3,8 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from decimal import Decimal, localcontext
 from typing import Any, Protocol
-
-import numpy as np
 
 from explorer import units
 from explorer.errors import InputError, shown, suggest
@@ -212,13 +211,27 @@ class Series:
         if spec.get("scale", self.scale) == "log":
             if start * stop <= 0:
                 raise InputError(f"{key}: a log range cannot reach zero. Use a list instead.")
-            values = np.geomspace(start, stop, count)
-        elif all(units.is_inverse(raw[end], self.item.quantity) for end in ("from", "to")):
-            values = 1 / np.linspace(1 / start, 1 / stop, count)
+            spacing = "log"
         else:
-            values = np.linspace(start, stop, count)
+            inverse = all(units.is_inverse(raw[end], self.item.quantity) for end in ("from", "to"))
+            spacing = "inverse" if inverse else "linear"
+        values = [start, *_between(start, stop, count - 1, spacing), stop][:count]
         if self.item.whole:
             if not all(math.isclose(value, round(value)) for value in values):
                 raise InputError(f"{key}: this range does not give whole numbers. Use a list.")
-            values = values.round()
-        return tuple(values.tolist())
+            values = [float(round(value)) for value in values]
+        return tuple(values)
+
+
+def _between(start: float, stop: float, steps: int, spacing: str) -> list[float]:
+    """Divide a range in decimal arithmetic, so that its 100 um is the double nearest to 1e-4."""
+    inner = range(1, steps)
+    with localcontext(prec=40):
+        if spacing == "inverse":
+            first, last = (Decimal(f"{1 / end:.15g}") for end in (start, stop))
+            return [float(steps / (first * (steps - n) + last * n)) for n in inner]
+        first, last = Decimal(repr(start)), Decimal(repr(stop))
+        if spacing == "linear":
+            return [float((first * (steps - n) + last * n) / steps) for n in inner]
+        ratio = (last / first) ** (Decimal(1) / max(steps, 1))
+        return [float(first := first * ratio) for _ in inner]

@@ -7,6 +7,7 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,18 @@ class Designs:
     def count(self) -> int:
         """The number of designs."""
         return math.prod(self.shape)
+
+    def matches(self, other: Designs) -> bool:
+        """Tell whether two sets are the same, but for rounding: a file may be of any release."""
+
+        def same(first: Axis, second: Axis) -> bool:
+            a, b = np.asarray(first.values), np.asarray(second.values)
+            if (first.name, a.shape) != (second.name, b.shape):
+                return False
+            return np.allclose(a, b, 1e-13, 0) if a.dtype.kind == "f" else np.array_equal(a, b)
+
+        alike = (self.scattered, len(self.axes)) == (other.scattered, len(other.axes))
+        return alike and all(map(same, self.axes, other.axes))
 
     def choices(self) -> dict[str, Sequence[object]]:
         """Return the values that a plan must see: every name or count, and a few of the others."""
@@ -222,8 +235,7 @@ def read_designs(
             raise InputError(f"{path}: the column {shown(name)} holds numbers, and needs names.")
         if not unit and kind.quantity.unit:
             raise InputError(f"{path}: {name} has no unit. Add one to its header, like (um).")
-        one, two = (units.parse(f"{n} {unit}", kind.quantity, f"{path}: {name}") for n in (1, 2))
-        with np.errstate(divide="ignore"):
-            inverse = units.is_inverse(f"1 {unit}", kind.quantity)
-            found[name] = one / values if inverse else (two - one) * values + (2 * one - two)
+        to_si = units.converter(unit, kind.quantity, f"{path}: {name}")
+        distinct, rows = np.unique(values, return_inverse=True)
+        found[name] = np.array([to_si(Decimal(repr(value))) for value in distinct.tolist()])[rows]
     return found

@@ -132,8 +132,8 @@ class _Run:
 
 def _already_done(path: PathLike, designs: Designs, job: Job) -> Sweep:
     found = open_sweep(path)
-    stored = Designs(found.axes, found.scattered), found.study.text, found.store, found.float32
-    alike = _identity(*stored) == _identity(designs, job.text, job.store, job.float32)
+    alike = (found.study.text, found.store, found.float32) == (job.text, job.store, job.float32)
+    alike = alike and designs.matches(Designs(found.axes, found.scattered))
     if not alike or (found.interpolates and not job.interpolated):
         raise InputError(_changed(path))
     return replace(found, reused=designs.count)

@@ -1,6 +1,8 @@
 import pytest
 
+import explorer
 from explorer import InputError, units
+from tests.cases import HEMT
 
 SPELLINGS = [
     (units.LENGTH, 1.5e-6, "1.5 um|1.5um|1.5 µm|1.5 μm|1.5 micron|1500 nm|1.5e-6 m|1.5\u00a0UM"),
@@ -45,3 +47,27 @@ def test_doubtful_values_are_refused(quantity, raw, words):
 
 def test_milli_and_mega_stay_apart():
     assert [units.parse(f"1 {unit}", units.POWER, "") for unit in ("mW", "MW")] == [1e-3, 1e6]
+
+
+def axis(path, spec):
+    study = explorer.load_study(HEMT, {"sweep": None}).with_values({f"sweep.{path}": spec})
+    return study.axes[0].values
+
+
+@pytest.mark.parametrize(
+    ("path", "unit", "numbers", "scale"),
+    [
+        ("fingers.width", "um", range(75, 151, 5), "linear"),
+        ("fingers.width", "mil", [6, 5.5, 5, 4.5, 4], "linear"),
+        ("fingers.width", "um", [25, 50, 100, 200, 400], "log"),
+        ("layers.buffer.thickness", "um", [0.01, 0.1, 1, 10, 100], "log"),
+        ("layers.buffer.thickness", "um", [n / 10 for n in range(1, 40)], "linear"),
+        ("layers.buffer.interface", "MW/m2K", range(30, 91, 10), "linear"),
+        ("ambient", "degC", range(-55, 126, 15), "linear"),
+        ("ambient", "K", [300], "log"),
+    ],
+)
+def test_a_range_holds_the_doubles_of_a_typed_list(path, unit, numbers, scale):
+    typed = [f"{number} {unit}" for number in numbers]
+    spec = {"from": typed[0], "to": typed[-1], "points": len(typed), "scale": scale}
+    assert axis(path, spec) == axis(path, typed)

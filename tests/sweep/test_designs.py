@@ -116,3 +116,19 @@ def test_format_2_still_opens():
     old = explorer.open_sweep(FORMATS / "sweep-2.h5")
     assert (old.scattered, old.store, old.read("valid").tolist()) == (True, "metrics", [0, 1])
     assert old.design((1,)).value("fingers.pitch") == 2e-5
+
+
+def test_designs_are_selected_by_their_decimal_values_and_resume_despite_rounding(tmp_path):
+    (tmp_path / "a.csv").write_text("fingers.width (um),ambient (degC)\n100,85\n110,-40\n")
+    listed = explorer.read_designs(tmp_path / "a.csv", STUDY)
+    assert [values.tolist() for values in listed.values()] == [[100e-6, 110e-6], [358.15, 233.15]]
+    rounded = listed | {"fingers.width": 1e-6 * np.array([100, 110])}
+    explorer.run_sweep(STUDY, tmp_path / "a.h5", designs=rounded)
+    assert explorer.run_sweep(STUDY, tmp_path / "a.h5", designs=listed, resume=True).reused == 2
+    with pytest.raises(explorer.InputError, match="have changed"):
+        moved = listed | {"fingers.width": [100e-6, 110.000001e-6]}
+        explorer.run_sweep(STUDY, tmp_path / "a.h5", designs=moved, resume=True)
+    widths = {"sweep.fingers.width": {"from": "75 um", "to": "150 um", "points": 4}}
+    grid = explorer.run_sweep(explorer.load_study(HEMT, widths), tmp_path / "b.h5")
+    with xarray.open_dataset(grid.path, engine="h5netcdf") as data:
+        assert data.peak_rise.sel({"fingers.width": 100e-6}) == grid.read("peak_rise", 1)
