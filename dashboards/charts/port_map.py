@@ -29,7 +29,7 @@ def port_map(drawing: explorer.Drawing, solution: explorer.Solution) -> go.Figur
         mode="markers",
         marker=marker | ({} if row else {"colorbar": style.colour_bar(label)}),
         text=[
-            f"{style.text(port)}: {rise:.2f} K"
+            f"{style.text(port)}: {rise:z.2f} K"
             for port, rise in zip(solution.ports, rises, strict=True)
         ],
         hoverinfo="text",

@@ -16,9 +16,9 @@ def port_rises(solution: explorer.Solution) -> go.Figure:
     if solution.pulse_rise is not None:
         chart.add_bar(x=names, y=solution.pulse_rise, name="end of pulse", hovertemplate=hover)
         chart.add_bar(x=names, y=solution.pulse_mean_rise, name="period mean", hovertemplate=hover)
-        return chart
-    chart.add_bar(x=names, y=solution.rise, name="mean", hovertemplate=hover)
+    else:
+        chart.add_bar(x=names, y=solution.rise, name="mean", hovertemplate=hover)
     chart.add_scatter(
-        x=names, y=solution.port_peak_rise, name="peak", mode="markers", hovertemplate=hover
+        x=names, y=solution.operating_peaks, name="peak", mode="markers", hovertemplate=hover
     )
     return chart

@@ -127,9 +127,8 @@ def design_sections(study: explorer.Study) -> Iterator[str]:
     if np.isfinite(solution.peak_rise):
         times, axis = np.asarray(solution.times), style.log_axis("Time", "s")
         step = solution.ports, np.asarray(solution.rise_step), ("Rise", "K")
-        charts.insert(
-            -1, port_curves("After switching the power on, with k(T)", times, axis, *step)
-        )
+        title = f"After switching on, with k(T), {solution.step_error()}"
+        charts.insert(-1, port_curves(title, times, axis, *step))
     charts += [step_chart(solution), *frequency_charts(solution)]
     yield page.facts(headline(solution))
     yield page.warnings(solution.notes)

@@ -34,7 +34,7 @@ def before_and_after(optimum: explorer.Optimum) -> list[go.Figure]:
     hottest = max((float(view.solution.peak_rise) for view, _ in solved.values()), default=0)
     maps, bars = [], []
     for label, (view, field) in solved.items():
-        title = f"{label}: peak rise {view.solution.peak_rise:.2f} K"
+        title = f"{label}: peak rise {view.solution.peak_rise:z.2f} K"
         title += ", held on" * (view.solution.pulse_rise is not None)
         maps.append(temperature_map(view.drawing, field, hottest).update_layout(title_text=title))
         bars.append(rise_chart(view).update_layout(title_text=label))

@@ -74,7 +74,7 @@ def result_sections(result: Result) -> Iterator[str]:
         yield page.charts([rise, line_spectrum("Total current", lines, result.current.sum(1), "A")])
     else:
         ports = zip(result.ports, result.rise, result.power, result.current, strict=True)
-        rows = [[n, f"{r:.2f} K", amount(p, "W"), amount(i, "A")] for n, r, p, i in ports]
+        rows = [[n, f"{r:z.2f} K", amount(p, "W"), amount(i, "A")] for n, r, p, i in ports]
         yield page.table(["Port", "Mean rise", "Power", "Current"], rows)
 
 

@@ -75,8 +75,8 @@ def sweep_sections(sweep: explorer.Sweep) -> Iterator[str]:
         {
             "Designs": f"{peak.size:,}",
             "Without a result": f"{len(invalid):,}",
-            "Lowest peak rise": f"{np.nanmin(peak):.2f} K",
-            "Highest peak rise": f"{np.nanmax(peak):.2f} K",
+            "Lowest peak rise": f"{np.nanmin(peak):z.2f} K",
+            "Highest peak rise": f"{np.nanmax(peak):z.2f} K",
         }
         | {k: f"{np.nanmax(sweep.read(v)):.0e}" for k, v in errors.items() if v in sweep.variables}
     )

@@ -116,5 +116,5 @@ def simulate(
     print_facts(facts | {"Written to": output or "nowhere: add -o FILE.csv or -o FILE.html"})
     if isinstance(result, explorer.OperatingPoint):
         ports = zip(result.ports, result.rise, result.current, strict=True)
-        rows = [[port, f"{rise:.2f} K", units.with_unit(amps, "A")] for port, rise, amps in ports]
+        rows = [[port, f"{rise:z.2f} K", units.with_unit(amps, "A")] for port, rise, amps in ports]
         print_table("Ports", ["Port", "Mean rise", "Current"], rows)

@@ -30,8 +30,7 @@ def warn_if_implausible(solution: Solution) -> None:
         warn("The pulses' on-level has no steady state, so only the pulsed rises are given.")
     if solution.max_power is not None and np.isnan(solution.max_power):
         warn("No power was found that just reaches max_temperature. Is there power to scale?")
-    peak = solution.peak_rise if solution.pulse_peak_rise is None else solution.pulse_peak_rise
-    if (hottest := solution.ambient + peak) > _IMPLAUSIBLE:
+    if (hottest := solution.ambient + solution.operating_peaks.max()) > _IMPLAUSIBLE:
         warn(f"The peak temperature is {hottest:.0f} K. Check the power and the dimensions.")
 
 
@@ -67,7 +66,7 @@ def print_solution(name: str, solution: Solution) -> None:
     print_facts(solution.headline())
     table, title = solution.port_table(), "Ports"
     if len(solution.ports) > MANY:
-        rises = solution.rise if solution.pulse_rise is None else solution.pulse_rise
+        rises = solution.operating_peaks
         picks = np.argsort(-rises, kind="stable")[[0, 1, 2, 3, -4, -3, -2, -1]]
         table = {key: [column[n] for n in picks] for key, column in table.items()}
         title = f"The hottest and the coolest of {len(rises):,} ports"

@@ -9,6 +9,7 @@ from jaxtyping import Complex, Float, Shaped
 from numpy.typing import ArrayLike
 
 from explorer.solve.accuracy import error_text
+from explorer.solve.solution import hottest_of
 from explorer.units import with_unit
 from kernels.numerics.backend import Array, Scalar, pytree
 
@@ -23,9 +24,12 @@ def _per_port(
     return {f"{quantity} {port} ({unit})": values[:, n] for n, port in enumerate(ports)}
 
 
-def _hottest(ports: tuple[str, ...], rises: Float[Array, " port"]) -> str:
-    port = int(np.argmax(rises >= (1 - 1e-6) * rises.max()))
-    return f"{rises.max():.2f} K in {ports[port]}"
+def _hottest(
+    ports: tuple[str, ...], rises: Float[Array, " port"], peaks: Float[Array, " port"] | None = None
+) -> str:
+    """Name a mean rise and its port: the one that holds the peak, if the peaks are known."""
+    port = hottest_of(rises if peaks is None else peaks)
+    return f"{rises[port]:z.2f} K in {ports[port]}"
 
 
 def _drive_unit(key: str) -> str:
@@ -64,7 +68,7 @@ class Waveform:
 
 @dataclass(frozen=True)
 class DutyCurves:
-    """The hottest port's rise at the end of a settled pulse, per watt of the whole device."""
+    """The highest of the ports' mean rises at the end of a settled pulse, per watt of the whole device."""
 
     widths: Float[np.ndarray, " width"]  # s
     duties: Float[np.ndarray, " duty"]  # 0 is a single pulse
@@ -97,16 +101,17 @@ class OperatingPoint:
     loop_gain: Scalar  # of temperature around the loop; 1 is the edge of stability
     rise_error: Scalar | None = None  # estimated, as a share of the peak rise
     notes: tuple[str, ...] = field(default=(), metadata={"static": True})  # warnings, in sentences
+    port_peak_rise: Float[Array, " port"] | None = None  # K, the hottest point of each port
 
     def headline(self) -> dict[str, str]:
         """Return the main figures as text."""
         return {
-            "Peak rise": f"{self.peak_rise:.2f} K",
+            "Peak rise": f"{self.peak_rise:z.2f} K",
             "Error of the rises": error_text(self.rise_error, self.peak_rise),
-            "Hottest port": _hottest(self.ports, self.rise),
+            "Hottest port": _hottest(self.ports, self.rise, self.port_peak_rise),
             "Current": with_unit(self.current.sum(), "A"),
             "Power": with_unit(self.power.sum(), "W"),
-            "Loop gain (stable below 1)": f"{self.loop_gain:.3f}",
+            "Loop gain (stable below 1)": f"{self.loop_gain:z.3f}",
         }
 
     def columns(self) -> Columns:
@@ -127,7 +132,7 @@ class Curves:
     cold_current: Float[
         np.ndarray, "curve point"
     ]  # A, were the device held at the ambient temperature
-    rise: Float[np.ndarray, "curve point"]  # K, of the hottest port
+    rise: Float[np.ndarray, "curve point"]  # K, the highest of the ports' means
     rise_error: float | None = None  # estimated, as a share of the highest rise
     notes: tuple[str, ...] = ()  # warnings, in sentences
 

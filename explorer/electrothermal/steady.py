@@ -154,9 +154,10 @@ def _traced_point(thermal: Thermal, source: Biased) -> OperatingPoint:
     sound = thermal.sound & settled(steady) & agrees & valid & (gain < 1)
     if (known := known_value(sound)) is not None and not known:
         raise SolveError(_RUNAWAY.format("the design is impossible, or the device runs away"))
-    return nan_unless(
-        OperatingPoint(thermal.ports, rise, steady.peak.max(), power, current, gain, error), sound
+    point = OperatingPoint(
+        thermal.ports, rise, steady.peak.max(), power, current, gain, error, (), steady.peak
     )
+    return nan_unless(point, sound)
 
 
 def even_loop_gain(study: Study, values: Mapping[str, Any], ranges: Ranges | None = None) -> Scalar:
@@ -213,5 +214,5 @@ def operating_point(
     gain, notes = state.gain[()], thermal.notes(steady.overrun)
     error = np.asarray(error_with_feedback(source, found))[()]
     return OperatingPoint(
-        thermal.ports, state.rise, steady.peak.max(), watts, current, gain, error, notes
+        thermal.ports, state.rise, steady.peak.max(), watts, current, gain, error, notes, steady.peak
     )

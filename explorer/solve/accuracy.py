@@ -49,13 +49,21 @@ def rise_error(outcome: Outcome, power: Float[Array, "*batch port"]) -> Float[Ar
         settled(outcome.steady), found + (outcome.step.error if outcome.step else 0), 0
     )
     if outcome.pulsed:
-        found = xp.maximum(found, linear + POLES + outcome.pulsed.error)
+        found = xp.maximum(found, peak_error(outcome, power))
     return stop_gradient(found)
 
 
+def peak_error(outcome: Outcome, power: Float[Array, "*batch port"]) -> Float[Array, "*batch"]:
+    """Return the error of the pulsed rises alone, or without pulses of the steady ones."""
+    if outcome.pulsed:
+        return stop_gradient(error_of(outcome) + POLES + outcome.pulsed.error)
+    return steady_error(outcome.steady, power)
+
+
 def _rounded_up(value: float) -> str:
-    unit = 10 ** np.floor(np.log10(value or 1.0))
-    return np.format_float_positional(np.ceil(value / unit - 1e-9) * unit, 1, False, False, "-")
+    unit = 10 ** np.floor(np.log10(abs(value) or 1.0))
+    rounded = abs(np.ceil(value / unit - 1e-9)) * unit
+    return np.format_float_positional(rounded, 1, False, False, "-")
 
 
 def error_text(error: Scalar | float | None, highest: Scalar | float | None = None) -> str:

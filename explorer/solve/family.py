@@ -17,6 +17,7 @@ from explorer.geometry.layout import Layout, build_layout
 from explorer.geometry.values import Values
 from explorer.geometry.varied import Varied
 from explorer.geometry.walls import stand_in_walls
+from explorer.solve.accuracy import peak_error
 from explorer.solve.layered import ladder as layered
 from explorer.solve.protocol import Request, Scope, Solver
 from explorer.solve.results import linear_step, named_results, under_power
@@ -67,6 +68,7 @@ class Family(Scope):
         """Gather the results of one design."""
         design, grid = layout.design, self.solver.grid
         results = named_results(values, layout, outcome) | under_power(outcome, design.power)
+        results["peak_error"] = peak_error(outcome, design.power)
         if values.given(limit := "reliability.max_temperature"):
             peak = results.get("pulse_peak_rise", results["peak_rise"])
             results["margin"] = values.number(limit) - design.laws.ambient - peak

@@ -51,7 +51,7 @@ class Field:
     def summary(self) -> dict[str, str]:
         """Return the headline figures as text. The device's peak need not lie on this grid."""
         return {
-            "Highest rise": f"{np.nanmax(self.rise):.2f} K",
+            "Highest rise": f"{np.nanmax(self.rise):z.2f} K",
             "Error of the rises": accuracy.error_text(self.rise_error),
         }
 

@@ -40,7 +40,7 @@ def named_results(values: Values, layout: Layout, outcome: Outcome) -> Results:
     if pulsed := outcome.pulsed:
         results |= {"pulse_rise": pulsed.rise, "pulse_mean_rise": pulsed.mean}
         results |= {"pulse_times": pulsed.instants, "pulse_curve": pulsed.curves}
-        results["pulse_peak_rise"] = pulsed.peak.max(-1)
+        results |= {"pulse_port_peak_rise": pulsed.peak, "pulse_peak_rise": pulsed.peak.max(-1)}
     if (lifetime := lifetime_ratio(values, operating_state(outcome).peak.max(-1))) is not None:
         results["lifetime_ratio"] = lifetime
     return results

@@ -17,6 +17,11 @@ def _kelvin(rise: float | Scalar) -> str:
     return f"{rise:z.2f} K" if np.isfinite(rise) else "no steady state"
 
 
+def hottest_of(rises: Float[Array, " port"]) -> int:
+    """Return the index of the highest rise; of mirror twins, the first."""
+    return int(np.argmax(rises >= (1 - 1e-6) * rises.max()))
+
+
 @pytree
 @dataclass(frozen=True)
 class Solution:
@@ -67,23 +72,33 @@ class Solution:
     notes: tuple[str, ...] = field(default=(), metadata={"static": True})  # warnings, in sentences
     margin: Scalar | None = None  # K, from the peak, pulsed or steady, up to the temperature limit
     mesh_error: Scalar | None = None  # what a mesh file adds to both errors, roughly
+    pulse_port_peak_rise: Float[Array, " port"] | None = None  # K, each port's hottest point
+    peak_error: Scalar | None = None  # as `rise_error`, of the `operating_peaks` and their means
+
+    @property
+    def operating_peaks(self) -> Float[Array, " port"]:
+        """The hottest point of each port in K: under the pulses if there are any, else steady."""
+        pulsed = self.pulse_port_peak_rise
+        return self.port_peak_rise if pulsed is None else pulsed
 
     @property
     def hottest(self) -> int:
         """The index of the port that holds the peak; of mirror twins, the first."""
-        rises = self.port_peak_rise if self.pulse_rise is None else self.pulse_rise
-        return int(np.argmax(rises >= (1 - 1e-6) * rises.max()))
+        return hottest_of(self.operating_peaks)
+
+    def step_error(self) -> str:
+        """Describe the error of `rise_step`, which k(T) makes larger than that of the peak."""
+        return error_text(self.rise_error)
 
     def headline(self) -> dict[str, str]:
         """Return the figures that a designer looks for first, as text."""
-        pulsed = self.pulse_peak_rise is not None
-        peak = self.peak_rise if self.pulse_peak_rise is None else self.pulse_peak_rise
+        pulsed, peak = self.pulse_peak_rise is not None, self.operating_peaks.max()
         facts = {}
         if self.device_r_th is not None and np.isfinite(self.device_r_th):
             facts["Device R_TH"] = with_unit(
                 self.device_r_th, "K/W", 4 if self.device_r_th < 9999 else 6
             )
-        facts["Peak temperature"] = f"{self.ambient + peak - 273.15:.1f} degC"
+        facts["Peak temperature"] = f"{self.ambient + peak - 273.15:z.1f} degC"
         if self.margin is not None:
             facts["Margin to the limit"] = f"{self.margin:z.1f} K" + ", exceeded" * int(
                 self.margin < 0
@@ -91,14 +106,14 @@ class Solution:
         if self.max_power is not None:
             known = np.isfinite(self.max_power)
             facts["Largest power"] = with_unit(self.max_power, "W") if known else "not found"
-        facts["Error of the rises"] = error_text(self.rise_error, peak)
+        facts["Error of the rises"] = error_text(self.peak_error, peak)
         if self.mesh_error is not None:
             facts["Error of the rises"] += ", on this mesh"
             facts["Error of the mesh"] = error_text(self.mesh_error, peak).replace(
                 "within", "about"
             )
         facts |= {
-            "Pulsed peak rise" if pulsed else "Peak rise": f"{peak:.2f} K",
+            "Pulsed peak rise" if pulsed else "Peak rise": _kelvin(peak),
             "Power while on" if pulsed else "Power": with_unit(self.power.sum(), "W"),
             "Hottest port": self.ports[self.hottest],
         }
@@ -133,7 +148,6 @@ class Solution:
         """Return plain lists and numbers, as `zth solve --json` prints them. NaN is None."""
         entries = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         arrays = {key: np.asarray(value) for key, value in entries.items() if value is not None}
-        missing = {
-            k for k, array in arrays.items() if array.dtype == float and np.isnan(array).any()
-        }
+        numbers = {k: array + 0.0 for k, array in arrays.items() if array.dtype == float}  # no -0
+        missing, arrays = {k for k in numbers if np.isnan(numbers[k]).any()}, arrays | numbers
         return {key: None if key in missing else array.tolist() for key, array in arrays.items()}

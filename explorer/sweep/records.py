@@ -41,7 +41,7 @@ VARIABLES = {
     "rise_time": Variable(("port",), "s", "10-90% rise time"),
     "cutoff": Variable(("port",), "Hz", "3 dB thermal cutoff"),
     "peak_rise": Variable((), "K", "Peak rise"),
-    "max_rise": Variable((), "K", "Mean rise of the hottest port"),
+    "max_rise": Variable((), "K", "Highest mean rise of a port"),
     "r_max": Variable((), "K/W", "Largest self resistance"),
     "max_coupling": Variable((), "", "Largest coupling ratio"),
     "total_power": Variable((), "W", "Total power"),

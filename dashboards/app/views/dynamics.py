@@ -49,7 +49,7 @@ def _pulse_chart(design: PanelState, period: str, duty: str) -> Any:
         return parts.blank("No result.")
     set_props("pulse-problem", {"children": " ".join(solution.notes)})
     whose = "the study's pulses" if own else "pulses"
-    title = f"One settled period of {whose}: peak rise {solution.pulse_peak_rise:.2f} K"
+    title = f"One settled period of {whose}: peak rise {solution.pulse_peak_rise:z.2f} K"
     times = style.scaled("Time", np.asarray(solution.pulse_times), "s")
     return port_curves(
         title, *times, solution.ports, np.asarray(solution.pulse_curve), ("Rise", "K")

@@ -99,7 +99,7 @@ def _curves(found: _Found) -> None:
         names = tuple(f"{curves.drive} = {explorer.with_unit(v, 'V')}" for v in curves.drives)
         across, title = (
             (curves.supplies, f"{curves.supply} (V)"),
-            "The hottest port on those curves",
+            "The highest port mean on those curves",
         )
         found.charts["heating-hogging"] = port_curves(
             title, *across, names, curves.rise.T, ("Rise", "K")

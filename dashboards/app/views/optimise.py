@@ -24,7 +24,7 @@ from dashboards.reports.optimum import before_and_after, front_chart
 
 _OBJECTIVES = {
     "peak_rise": "Peak rise",
-    "max_rise": "Hottest port's mean",
+    "max_rise": "Highest port mean",
     "spread": "Spread between fingers",
     "pulse_peak_rise": "Pulsed peak rise",
     "span": "Span",
@@ -149,7 +149,7 @@ def _map(study: explorer.Study, title: str) -> go.Figure:
     except explorer.ZthError:
         return parts.blank("No steady state.")
     assert view.top is not None
-    title += f": peak rise {view.solution.peak_rise:.2f} K" + ", coarse" * bool(study.blocks)
+    title += f": peak rise {view.solution.peak_rise:z.2f} K" + ", coarse" * bool(study.blocks)
     return temperature_map(view.drawing, view.top).update_layout(title_text=title)
 
 

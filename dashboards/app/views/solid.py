@@ -85,7 +85,7 @@ def wire(app: Dash, jobs: Jobs) -> None:
         state = "steady" if field.time is None else f"after {amount(field.time, 's')}"
         facts = {
             "State": state,
-            "Highest on the grid": f"{hottest:.2f} K",
+            "Highest on the grid": f"{hottest:z.2f} K",
             "Error of the rises": field.summary()["Error of the rises"],
         }
         held = ["The power is held on here, not pulsed."] * ("power.pulse.period" in study.values)
