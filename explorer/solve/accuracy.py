@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float
 
-from explorer.solve.status import error_of, operating_state, settled
+from explorer.solve.status import error_of, operating_state, region_temperatures, settled
 from explorer.study.model import Study
 from explorer.study.validity import too_hot
 from kernels.design import Design
@@ -96,9 +96,9 @@ def warnings_for(
 def cautions(study: Study, design: Design, outcome: Outcome) -> tuple[str, ...]:
     """Return `warnings_for` the state that one design is really in, and for its step."""
     errors = [float(own.error) for own in (outcome.pulsed, outcome.step) if own]
-    overrun, coarse = operating_state(outcome).overrun, outcome.mesh_error
+    overrun = region_temperatures(study, design, operating_state(outcome)) / design.laws.limit
     notes = warnings_for(study, design, overrun, max(errors, default=0.0))
-    if coarse is None:
+    if (coarse := outcome.mesh_error) is None:
         return notes
     advice = (
         f"The mesh is coarse: the results may be {float(coarse):.0%} of the largest R_ii off, or "

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from explorer.study import limits
 from explorer.study.model import Study
 from kernels import pipeline
+from kernels.design import Design
 from kernels.dynamics.pulses import Pulsed
 from kernels.numerics.backend import Array
 from kernels.steady.temperature import SteadyState
@@ -26,6 +27,23 @@ def error_of(outcome: pipeline.Outcome) -> Float[Array, "*batch"]:
 def settled(state: SteadyState | Pulsed) -> Bool[Array, "*batch"]:
     """Tell whether a state was found, with every k(T) law inside its range."""
     return state.converged & (state.overrun <= 1).all(-1) & (state.peak.max(-1) < np.inf)
+
+
+def region_temperatures(
+    study: Study, design: Design, state: SteadyState | Pulsed
+) -> Float[np.ndarray, "*batch region"]:
+    """Return the highest temperature that is known in each region, K.
+
+    The solvers find them for k(T). Without that, a layer is known only by the ports within it.
+    """
+    laws, (depth, height), ports = design.laws, design.levels, state.peak.shape[-1]
+    rises = np.zeros(1)
+    if not (study.blocks or study.has_mesh or state.overrun.all()):
+        bottoms = np.cumsum(design.stack.thickness, -1)[..., None, :-1]
+        layer = ((depth + height / 2)[..., :ports, None] >= bottoms).sum(-1)
+        inside = layer[..., None, :] == np.arange(len(study.layers))[:, None]
+        rises = np.where(inside, state.peak[..., None, :], 0.0).max(-1)
+    return np.where(state.overrun > 0, state.overrun * laws.limit, laws.ambient[..., None] + rises)
 
 
 def why_unsettled(

@@ -89,10 +89,10 @@ def too_cold(study: Study, names: Iterable[str], ambient: float) -> list[str]:
     ]
 
 
-def too_hot(study: Study, hottest: Mapping[str, float], what: str = "Temperatures") -> list[str]:
+def too_hot(study: Study, hottest: Mapping[str, float]) -> list[str]:
     """Warn of each law that ends below its material's highest temperature, in K."""
     return [
-        own.left_at(name, f"{what} reach {kelvin:.0f} K")
+        own.left_at(name, f"Temperatures reach {kelvin:.0f} K")
         for name, kelvin in hottest.items()
         for own in ranges_of(study, name)
         if kelvin > own.high

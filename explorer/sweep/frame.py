@@ -30,6 +30,7 @@ class Frame(NamedTuple):
 
     ports: tuple[str, ...]
     probes: tuple[str, ...]
+    regions: tuple[str, ...]
     counts: Counts
     grid: Grid
     shared: bool  # whether one plan on the kernel serves its designs
@@ -37,7 +38,7 @@ class Frame(NamedTuple):
     def labels(self) -> dict[str, tuple[str, ...] | np.ndarray]:
         """Return the labels along each dimension of a result."""
         found = {"time": self.grid.times, "frequency": self.grid.frequencies, "port": self.ports}
-        return found | {"source_port": self.ports, "probe": self.probes}  # type: ignore[return-value]
+        return found | {"source_port": self.ports, "probe": self.probes, "region": self.regions}  # type: ignore[return-value]
 
     def places(self, counts: Counts) -> Int[np.ndarray, " own_port"]:
         """Return where the ports of a design lie. Raises InputError if they do not fit."""
@@ -106,7 +107,8 @@ def frame_of(study: Study, choices: Choices, request: Request) -> Frame:
         )
         grid, counts = times_and_frequencies(study, slowest_time(stack)), most_fingers(values)
         ports, grid = (*port_names(counts), *study.sources), requested(grid, request) or grid
-        return Frame(ports, study.probes, counts, grid, False)
+        return Frame(ports, study.probes, study.regions, counts, grid, False)
     assert family.solver.grid is not None
     shared = not family.solver.cost().alone
-    return Frame(family.ports, study.probes, family.sample.counts, family.solver.grid, shared)
+    counts, grid = family.sample.counts, family.solver.grid
+    return Frame(family.ports, study.probes, study.regions, counts, grid, shared)

@@ -13,7 +13,7 @@ from explorer.geometry.layout import Layout
 from explorer.geometry.values import Values
 from explorer.geometry.varied import Varied
 from explorer.solve.results import named_results
-from explorer.solve.status import operating_state, settled, why_unsettled
+from explorer.solve.status import operating_state, region_temperatures, settled, why_unsettled
 from explorer.study.model import Study
 from explorer.sweep.frame import Frame
 from kernels.numerics import trees
@@ -51,6 +51,7 @@ VARIABLES = {
     "pulse_peak_rise": Variable((), "K", "Pulsed peak rise", "power.pulse.period"),
     "lifetime_ratio": Variable((), "", "Lifetime ratio", "reliability.activation_energy"),
     "device_r_th": Variable((), "K/W", "Peak rise per watt"),
+    "region_temperature": Variable(("region",), "K", "Highest temperature of a layer or block"),
     "error": Variable((), "", "Estimated error"),
     "rise_error": Variable((), "", "Estimated error of the rises"),
 }
@@ -160,12 +161,13 @@ def to_records(study: Study, chunk: Chunk, store: str) -> Records:
     """Derive the metrics, trim the padding, and mark the designs that have no result."""
     shape, _, layout, _, outcome = chunk
     steady, design, ports = outcome.steady, layout.design, len(layout.ports)
-
+    state = operating_state(outcome)
     mutual = (
         layout.present[..., :, None] & layout.present[..., None, :] & ~np.eye(ports, dtype=bool)
     )
     with np.errstate(all="ignore"):
         values = named_results(Values(study, chunk.varied, len(shape)), layout, outcome)
+        values["region_temperature"] = region_temperatures(study, design, state)
     values |= {
         "max_rise": values["rise"].max(-1),
         "r_max": steady.r_th.diagonal(0, -2, -1).max(-1),
@@ -173,7 +175,6 @@ def to_records(study: Study, chunk: Chunk, store: str) -> Records:
         "total_power": design.power.sum(-1),
         "span": np.ptp(design.x.center[..., : max(layout.fingers, 1)], axis=-1),
     }
-    state = operating_state(outcome)
     valid = trimmed(~checks.any_fault(chunk.faults) & settled(state), shape)
     kept = {name: trimmed(values[name], shape) for name in stored(study, store)}
     if valid.all() and layout.present.all():

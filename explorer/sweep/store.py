@@ -8,6 +8,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+from jaxtyping import Shaped
 
 from explorer.errors import InputError, suggest
 from explorer.io import hdf5
@@ -15,7 +16,7 @@ from explorer.io.files import PathLike
 from explorer.solve.accuracy import ON_THIS_MESH
 from explorer.study.model import Axis, Study
 from explorer.study.reader import parse_study
-from explorer.study.validity import materials_in_use, too_hot
+from explorer.study.validity import too_hot
 from explorer.sweep.designs import Designs
 from explorer.sweep.job import Job
 from explorer.sweep.records import CURVES, VARIABLES, stored
@@ -44,7 +45,7 @@ def _coordinate(file: h5py.File, name: str, values: Any, unit: str) -> h5py.Data
 
 
 def _contents(job: Job) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the labels of time, frequency, ports and probes, and each result's type."""
+    """Return the labels along the results' dimensions, and each result's type."""
     unused = "source_port" if job.store == "metrics" else ""
     dims = {name: own for name, own in job.frame.labels().items() if len(own) and name != unused}
     names = (n for n in stored(job.study, job.store) if set(VARIABLES[n].dims) <= set(dims))
@@ -147,12 +148,35 @@ class Sweep:
         """The name of the result that holds each design's highest rise, pulsed or steady."""
         return "pulse_peak_rise" if "pulse_peak_rise" in self.variables else "peak_rise"
 
+    def _each_design(self, path: str) -> Shaped[np.ndarray, "*#design"]:
+        """Return a path's value in every design, whether or not it varies."""
+        size = self.shape
+        varied = Designs(self.axes, self.scattered).values(tuple(map(slice, size)), size)
+        return varied.get(path, np.array(self.study.values[path]))
+
+    def _too_hot(self) -> list[str]:
+        """Warn of each law that ends below the highest temperature of its own material."""
+        study, hottest, known = self.study, dict[str, float](), "region_temperature" in self.variables
+        if known:
+            temperatures = np.moveaxis(self.read("region_temperature"), -1, 0)
+        else:
+            temperatures = [self.read(self.peak) + self._each_design("ambient")] * len(study.regions)
+        for region, kelvin in zip(study.regions, temperatures, strict=True):
+            materials = np.char.lower(self._each_design(f"{region}.material"))
+            for name in np.unique(materials).tolist():
+                highest = hottest.get(name, 0.0)
+                hottest[name] = np.nanmax(kelvin, initial=highest, where=materials == name)
+        if known:
+            return too_hot(study, hottest)
+        doubtful = [name for name, kelvin in hottest.items() if too_hot(study, {name: kelvin})]
+        return [
+            f"This file does not hold each material's temperature, and its peaks pass the range "
+            f"of {' and '.join(doubtful)}. Sweep again to learn whether that matters."
+        ] * bool(doubtful)
+
     def cautions(self) -> list[str]:
-        """Warn of laws that end below the highest peak, and of pulses that miss their tolerance."""
-        study, peak = self.study, self.read(self.peak)
-        ambients = [max(axis.values) for axis in self.axes if axis.name == "ambient"]
-        hottest = np.nanmax(peak) + max(ambients or [study.value("ambient")])
-        notes = too_hot(study, dict.fromkeys(materials_in_use(study), hottest), "The peaks")
+        """Warn of laws whose range is left, and of pulses that miss their tolerance."""
+        study, notes = self.study, self._too_hot()
         if self.peak == "pulse_peak_rise" and "rise_error" in self.variables:
             rough = self.read("rise_error") > 2 * study.rise_tolerance
             notes += [

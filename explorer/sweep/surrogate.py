@@ -24,13 +24,16 @@ from explorer.geometry.varied import Varied
 from explorer.interpolation.atlas import NO_RESULT, Cartographer, Demand, Piece, Vector
 from explorer.interpolation.polynomial import constant
 from explorer.interpolation.region import Points
+from explorer.solve.status import operating_state, region_temperatures
 from explorer.sweep import vectors
 from explorer.sweep.alone import solve_alone
 from explorer.sweep.designs import Designs, flat_values
 from explorer.sweep.frame import COUNTS
 from explorer.sweep.job import Job
 from explorer.sweep.records import Chunk, Records, to_records, trimmed
+from kernels.design import Design
 from kernels.numerics import trees
+from kernels.pipeline import Outcome
 
 # A node takes as long as about four designs that share their factors in a block.
 _CORRECTION = Demand(tolerance=1e-4, threshold=3e-5, checks=5, price=4)
@@ -97,6 +100,11 @@ def _varied(fixed: Fixed, paths: Sequence[str], points: Points) -> Varied:
     )
 
 
+def _region_rises(job: Job, design: Design, outcome: Outcome) -> vectors.RegionRises:
+    kelvin = region_temperatures(job.study, design, operating_state(outcome))
+    return kelvin - design.laws.ambient[..., None]
+
+
 def _corrections(job: Job, nodes: Sequence[Node], room: int) -> list[Vector | None]:
     varied = {path: np.array([dict(own)[path] for own in nodes]) for path, _ in nodes[0]}
     outcomes, served = [], np.ones(len(nodes), bool)
@@ -106,10 +114,11 @@ def _corrections(job: Job, nodes: Sequence[Node], room: int) -> list[Vector | No
         designs, solver = family.lay_out(varied, 1)[0].design, ladder.solver(0, 1, False, room)
         outcomes.append(solver.evaluate(designs))
         served &= solver.covers(designs)
+    solved = *outcomes, _region_rises(job, designs, outcomes[0])
 
     def correction(n: int) -> Vector | None:
-        true, linear = trees.map_leaves(lambda leaf: checks.pick(leaf, (n,)), outcomes)
-        return vectors.correction(true, linear) if served[n] and vectors.is_smooth(true) else None
+        true, *others = trees.map_leaves(lambda leaf: checks.pick(leaf, (n,)), solved)
+        return vectors.correction(true, *others) if served[n] and vectors.is_smooth(true) else None
 
     return [correction(n) for n in range(len(nodes))]
 
@@ -121,9 +130,9 @@ def _pulses(job: Job) -> float:
 
 def _whole(job: Job, node: Node) -> Vector | None:
     with contextlib.suppress(ZthError):
-        _, outcome = solve_alone(job, {path: np.asarray(value) for path, value in node})
+        layout, outcome = solve_alone(job, {path: np.asarray(value) for path, value in node})
         if vectors.is_smooth(outcome):
-            return vectors.whole(outcome, _pulses(job))
+            return vectors.whole(outcome, _region_rises(job, layout.design, outcome), _pulses(job))
     return None
 
 
@@ -201,7 +210,7 @@ def corrected(chunk: Chunk, patches: Sequence[Patch]) -> tuple[Chunk, Bool[np.nd
         found[members], errors[members] = patch.piece.polynomial(points), patch.error
         done[members] = (labels[members] == patch.piece.label) & vectors.is_safe(found[members])
     chunk, found = chunk.without_padding(), found.reshape(*shape, -1)
-    outcome = vectors.corrected(chunk.outcome, found, errors.reshape(shape))
+    outcome = vectors.corrected(chunk.outcome, chunk.layout.design.laws, found, errors.reshape(shape))
     return chunk._replace(outcome=outcome), done.reshape(shape)
 
 
@@ -222,9 +231,8 @@ def insert_structures(
         sizes = vectors.Sizes(
             len(layout.ports), len(job.study.probes), job.frame.grid, _pulses(job)
         )
-        chunk = Chunk(
-            (len(found),), varied, layout, [], vectors.from_whole(sizes, found, patch.error)
-        )
+        outcome = vectors.from_whole(sizes, layout.design.laws, found, patch.error)
+        chunk = Chunk((len(found),), varied, layout, [], outcome)
         own, exact = to_records(job.study, chunk, job.store), patch.piece.count == 1
         own.interpolated = np.full(len(found), not exact)
         good = (checks.smooth_sets(layout, faults) == patch.piece.label) & (

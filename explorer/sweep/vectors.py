@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from explorer.solve.status import error_of, settled
+from explorer.solve.status import error_of, operating_state, settled
+from kernels.design import ConductivityLaws
 from kernels.dynamics.pulses import Pulsed
 from kernels.dynamics.response import Grid, Response
 from kernels.numerics.backend import Array
@@ -30,10 +31,13 @@ _NEAR_THE_LIMIT = 0.95  # of a law's highest temperature
 # They count for this much in a `correction`, and in a `whole` vector.
 PULSED = 0.05, 0.3
 _INTERPOLATED = 1.5  # times the interpolated estimate of their error, which is not smooth either
+# The regions' temperatures serve only warnings, and count for this much in the same two.
+_REGIONS = 3e-3, 3e-2
 _OWN_ERROR = 1e-3  # keeps the mesh's estimate, which is not smooth, from steering a fit
 
 Vectors = Float[np.ndarray, "*design entry"]
 Rises = Float[Array, "*design _box"]
+RegionRises = Float[np.ndarray, "*design region"]  # K, the highest in each
 
 
 def is_smooth(outcome: Outcome) -> bool:
@@ -68,17 +72,31 @@ def _scale(group: tuple[Rises, ...]) -> Float[Array, "*design 1"]:
     return group[-1].mean(-1, keepdims=True) + _TINY
 
 
-def correction(true: Outcome, linear: Outcome) -> Vectors:
+def _region_shares(outcome: Outcome, regions: RegionRises) -> Vectors:
+    return regions / _scale(_rises(outcome)[-1])
+
+
+def _with_regions(outcome: Outcome, laws: ConductivityLaws, shares: Vectors) -> Outcome:
+    """Undo `_region_shares`, into the overrun of the state that the device is really in."""
+    kelvin = laws.ambient[..., None] + shares.clip(0) * _scale(_rises(outcome)[-1])
+    state = operating_state(outcome)._replace(overrun=np.minimum(kelvin / laws.limit, 1.0))
+    return outcome._replace(**{"pulsed" if outcome.pulsed else "steady": state})  # type: ignore[arg-type]
+
+
+def correction(true: Outcome, linear: Outcome, regions: RegionRises) -> Vectors:
     """Return the logarithm of each rise with k(T) over the linear one."""
     ratios = [
         weight * np.log((a + _FAINT * _scale(cold)) / (b + _FAINT * _scale(cold)))
         for hot, cold, weight in zip(_rises(true), _rises(linear), (1, PULSED[0]), strict=False)
         for a, b in zip(hot, cold, strict=True)
     ]
-    return np.concatenate([*ratios, _pulsed_error(true), _guard(true)])
+    shares = _REGIONS[0] * _region_shares(true, regions)
+    return np.concatenate([*ratios, shares, _pulsed_error(true), _guard(true)])
 
 
-def corrected(linear: Outcome, vectors: Vectors, error: Float[np.ndarray, "*design"]) -> Outcome:
+def corrected(
+    linear: Outcome, laws: ConductivityLaws, vectors: Vectors, error: Float[np.ndarray, "*design"]
+) -> Outcome:
     """Apply `correction`s to the linear results of some designs, and add to their estimates."""
     found, start = [], 0
     for group, weight in zip(_rises(linear), (1, PULSED[0]), strict=False):
@@ -93,10 +111,12 @@ def corrected(linear: Outcome, vectors: Vectors, error: Float[np.ndarray, "*desi
         own = _INTERPOLATED * np.abs(vectors[..., -2]) / _OWN_ERROR + error / PULSED[0]
         pulsed = pulsed._replace(rise=rise, mean=mean, peak=peak, error=own)
     steady = steady._replace(mean=found[0], peak=found[1])
-    return Outcome(steady, response._replace(error=response.error + error), pulsed)
+    outcome = Outcome(steady, response._replace(error=response.error + error), pulsed)
+    shares = vectors[..., start : start + laws.limit.shape[-1]] / _REGIONS[0]
+    return _with_regions(outcome, laws, shares)
 
 
-def whole(outcome: Outcome, pulses: float = 1.0) -> Vectors:
+def whole(outcome: Outcome, regions: RegionRises, pulses: float = 1.0) -> Vectors:
     """Return all that a sweep stores of a structure: logarithms of scales, and shares of them.
 
     The pulsed rises are multiplied by the weight `pulses`.
@@ -111,6 +131,7 @@ def whole(outcome: Outcome, pulses: float = 1.0) -> Vectors:
     for group, weight in zip(_rises(outcome), (1, pulses), strict=False):
         parts += [weight * np.log(_scale(group)), *(weight * own / _scale(group) for own in group)]
     parts += [_SPEEDS * np.log(response.rise_time), _SPEEDS * np.log(response.cutoff)]
+    parts += [_REGIONS[1] * _region_shares(outcome, regions)]
     errors = *_pulsed_error(outcome), _OWN_ERROR * response.error
     return np.concatenate([*map(np.ravel, parts), errors, _guard(outcome)])
 
@@ -129,7 +150,9 @@ class Sizes(NamedTuple):
     pulses: float  # their weight; 0 if there are none
 
 
-def from_whole(sizes: Sizes, vectors: Float[np.ndarray, "design entry"], error: float) -> Outcome:
+def from_whole(
+    sizes: Sizes, laws: ConductivityLaws, vectors: Float[np.ndarray, "design entry"], error: float
+) -> Outcome:
     """Undo `whole`."""
     (ports, probes, grid, pulses), count, start = sizes, len(vectors), 0
 
@@ -158,4 +181,5 @@ def from_whole(sizes: Sizes, vectors: Float[np.ndarray, "design entry"], error: 
         pulsed = Pulsed(rise, average, highest, none, none, *fine, own)
     rise_time, cutoff = (np.exp(take(ports) / _SPEEDS) for _ in range(2))
     response = Response(np.maximum(z_th, 0.0), z_real, z_imag, rise_time, cutoff, errors)
-    return Outcome(SteadyState(r_th, mean, peak, *fine, errors), response, pulsed)
+    outcome = Outcome(SteadyState(r_th, mean, peak, *fine, errors), response, pulsed)
+    return _with_regions(outcome, laws, take(laws.limit.shape[-1]) / _REGIONS[1])
