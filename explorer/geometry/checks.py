@@ -15,13 +15,14 @@ from explorer.geometry.topology import Arrangements
 from explorer.geometry.values import Values
 from explorer.study.model import Study
 from explorer.units import with_unit
-from kernels.design import Design
+from kernels.design import ConductivityLaws, Design
 from kernels.dynamics.two_phonon import source_capacity
 from kernels.numerics import trees
 from kernels.numerics.backend import Array, Scalar
 
 _SLACK = 1e-9  # relative; boxes that touch, up to rounding, do not overlap
 _SAME_CAPACITY = 1e-6  # relative
+_MOST_KINKS = 2**20  # more than all tables of a design can have
 
 Index = tuple[int, ...]
 
@@ -243,10 +244,26 @@ def any_fault(faults: list[Fault]) -> Bool[Array, "*#design"] | np.bool_:
     return broken
 
 
-def smooth_sets(layout: Layout, faults: list[Fault]) -> Int[np.ndarray, "*#design"]:
-    """Label designs alike if no face passes another between them, and 0 if they are impossible."""
+def _kinks_passed(laws: ConductivityLaws | None) -> Int[np.ndarray, "*#design"] | int:
+    """Count the rows up to the ambient temperature at which some table changes its slope."""
+    if laws is None or laws.knots.shape[-1] < 3:
+        return 0
+    slopes, inner = np.diff(laws.values) / np.diff(laws.knots), laws.knots[..., 1:-1]
+    kinked = np.abs(np.diff(slopes)) * inner > _SLACK * laws.values[..., 1:-1]
+    return (kinked & (inner <= laws.ambient[..., None, None])).sum((-2, -1))
+
+
+def smooth_sets(
+    layout: Layout, faults: list[Fault], dynamic: bool = True
+) -> Int[np.ndarray, "*#design"]:
+    """Label designs alike if their results have no kink between them, and 0 if they are impossible.
+
+    There is one where a face passes another, and where the ambient passes a row of a k(T) table.
+    For `dynamic` results, the same goes for c(T).
+    """
     design = layout.in_parts().design
-    labels = 2 * Arrangements(design).contacts() + design.power.any(-1)
+    kinks = _kinks_passed(design.laws) + _kinks_passed(design.storage if dynamic else None)
+    labels = 2 * (Arrangements(design).contacts() * _MOST_KINKS + kinks) + design.power.any(-1)
     return np.where(any_fault(faults), 0, labels)
 
 

@@ -54,7 +54,7 @@ def _bend(
 def with_bends(roots: Roots, knots: Knots, responses: Responses) -> Roots:
     """Fit the bends at the inner nodes of every edge."""
     band, grid, axes = responses.sampler.band, roots.tau.shape[:-1], len(knots)
-    roots, rows = roots._replace(bands=bands_of(band)), slice(None, None, -3)
+    roots, rows = roots._replace(bands=bands_of(band)), slice(-1, -len(band.times) - 2, -3)
     assert roots.bands is not None
     bends = np.zeros((*grid, axes, STEADY_ORDER - 1, len(roots.bands), *roots.steady.shape[-2:]))
     index = np.array(
@@ -68,7 +68,7 @@ def with_bends(roots: Roots, knots: Knots, responses: Responses) -> Roots:
     times = np.append(band.times, np.inf)[rows]
     for start in range(0, len(points), responses.batch):
         some = slice(start, start + responses.batch)
-        found = coordinates_of(knots, points[some]), responses.steps(points[some])[:, rows]
+        found = coordinates_of(knots, points[some]), responses.rows(points[some], rows)
         for where, point, steps in zip(index[some], *found, strict=True):
             bends[tuple(where)] = _bend(roots, point, times, steps)
     return roots._replace(bends=bends)

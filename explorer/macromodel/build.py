@@ -156,6 +156,8 @@ def build_macromodel(
 ) -> Macromodel:
     """Build a passive model of Z_TH over the ranges of the study's [sweep].
 
+    It is linear, with k and c at the ambient temperature.
+
     Args:
         study: the device. Each axis must be continuous.
         tolerance: the normalised error allowed anywhere in the ranges. The relative error may be
@@ -187,12 +189,14 @@ def build_macromodel(
                 "Narrow the ranges, fix an axis with --set, or raise the tolerance."
             )
         roots = builder.roots(knots)
-        index = validation.between_roots(roots.tau.shape[:-1])
-        checked = validation.validate(responses, knots, roots, index)
-        stated = Validation(checked.points, *(own + responses.error for own in checked[1:]))
+        index, points = validation.check_points(knots, responses.kinks)
+        checked = validation.validate(responses, knots, roots, points)
+        measures = checked.normalised, checked.relative, checked.absolute / validation.MARGIN
+        stated = Validation(points, *(measure + responses.error for measure in measures))
         model = Macromodel(study, sampler.ports, knots, sampler.band, roots, stated)
         if progress:
             progress(model.size, model.validation_error)
-        knots = validation.refine(knots, index, checked, left) if grid is None else None
+        finer = validation.refine(knots, responses.kinks, index, checked, left)
+        knots = finer if grid is None else None
     assert model is not None
     return model

@@ -48,7 +48,7 @@ class Validation(NamedTuple):
     relative: Float[
         np.ndarray, " point"
     ]  # the same without that factor, on entries above 1% of R_max
-    absolute: Float[np.ndarray, " point"]  # at any time, as a share of R_max
+    absolute: Float[np.ndarray, " point"]  # at any time or frequency, as a share of R_max
 
 
 class Parametric(ABC):

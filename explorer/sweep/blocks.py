@@ -61,7 +61,7 @@ def _on_plan(
     error = trimmed(error_of(chunk.outcome), shape)
     done, coarse = covered & (error <= job.study.tolerance), covered & (error > job.study.tolerance)
     if patches:
-        chunk, corrected = surrogate.corrected(chunk, patches)
+        chunk, corrected = surrogate.corrected(job, chunk, patches)
         done, coarse = done & corrected, coarse & corrected
     records = to_records(job.study, chunk, job.store)
     records.interpolated = done & bool(patches)

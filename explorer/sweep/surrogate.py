@@ -94,6 +94,10 @@ def _lay_out(job: Job, varied: Varied) -> tuple[Layout, list[checks.Fault]]:
     return layout, checks.find_faults(values, layout)
 
 
+def _labels(job: Job, layout: Layout, faults: list[checks.Fault]) -> Int[np.ndarray, "*#design"]:
+    return checks.smooth_sets(layout, faults, dynamic=job.whole or job.pulsed)
+
+
 def _varied(fixed: Fixed, paths: Sequence[str], points: Points) -> Varied:
     return {path: np.array([own]) for path, own in fixed.items()} | dict(
         zip(paths, points.T, strict=True)
@@ -154,7 +158,7 @@ def _of_group(job: Job, fixed: Fixed, paths: tuple[str, ...], solve: SolveNodes)
     def label(points: Points) -> Int[np.ndarray, " point"]:
         try:
             with np.errstate(all="ignore"):
-                found = checks.smooth_sets(*_lay_out(job, _varied(fixed, paths, points)))
+                found = _labels(job, *_lay_out(job, _varied(fixed, paths, points)))
         except InputError:  # it has too many ports
             found = np.array(NO_RESULT)
         return np.broadcast_to(found, len(points))
@@ -197,11 +201,13 @@ def fit(job: Job, designs: Designs, solve: SolveNodes) -> list[Patch]:
     return patches
 
 
-def corrected(chunk: Chunk, patches: Sequence[Patch]) -> tuple[Chunk, Bool[np.ndarray, "*block"]]:
+def corrected(
+    job: Job, chunk: Chunk, patches: Sequence[Patch]
+) -> tuple[Chunk, Bool[np.ndarray, "*block"]]:
     """Add k(T) to a block's linear results, and tell for which designs that was possible."""
     shape, count = chunk.shape, math.prod(chunk.shape)
     with np.errstate(all="ignore"):
-        labels = trimmed(checks.smooth_sets(chunk.layout, chunk.faults), shape).ravel()
+        labels = trimmed(_labels(job, chunk.layout, chunk.faults), shape).ravel()
     entries = patches[0].piece.polynomial.coefficients.shape[1]
     found, errors, done = np.zeros((count, entries)), np.zeros(count), np.zeros(count, bool)
     designs = flat_values(chunk.varied, shape)
@@ -235,7 +241,7 @@ def insert_structures(
         chunk = Chunk((len(found),), varied, layout, [], outcome)
         own, exact = to_records(job.study, chunk, job.store), patch.piece.count == 1
         own.interpolated = np.full(len(found), not exact)
-        good = (checks.smooth_sets(layout, faults) == patch.piece.label) & (
+        good = (_labels(job, layout, faults) == patch.piece.label) & (
             vectors.is_safe(found) | exact
         )
         good = np.flatnonzero(good & left[members])
