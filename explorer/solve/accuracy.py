@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float
 
-from explorer.solve.status import error_of, operating_state, settled
+from explorer.solve.status import error_of, operating_state, region_temperatures, settled
 from explorer.study.model import Study
 from explorer.study.validity import too_hot
 from kernels.design import Design
@@ -49,13 +49,21 @@ def rise_error(outcome: Outcome, power: Float[Array, "*batch port"]) -> Float[Ar
         settled(outcome.steady), found + (outcome.step.error if outcome.step else 0), 0
     )
     if outcome.pulsed:
-        found = xp.maximum(found, linear + POLES + outcome.pulsed.error)
+        found = xp.maximum(found, peak_error(outcome, power))
     return stop_gradient(found)
 
 
+def peak_error(outcome: Outcome, power: Float[Array, "*batch port"]) -> Float[Array, "*batch"]:
+    """Return the error of the pulsed rises alone, or without pulses of the steady ones."""
+    if outcome.pulsed:
+        return stop_gradient(error_of(outcome) + POLES + outcome.pulsed.error)
+    return steady_error(outcome.steady, power)
+
+
 def _rounded_up(value: float) -> str:
-    unit = 10 ** np.floor(np.log10(value or 1.0))
-    return np.format_float_positional(np.ceil(value / unit - 1e-9) * unit, 1, False, False, "-")
+    unit = 10 ** np.floor(np.log10(abs(value) or 1.0))
+    rounded = abs(np.ceil(value / unit - 1e-9)) * unit
+    return np.format_float_positional(rounded, 1, False, False, "-")
 
 
 def error_text(error: Scalar | float | None, highest: Scalar | float | None = None) -> str:
@@ -88,9 +96,9 @@ def warnings_for(
 def cautions(study: Study, design: Design, outcome: Outcome) -> tuple[str, ...]:
     """Return `warnings_for` the state that one design is really in, and for its step."""
     errors = [float(own.error) for own in (outcome.pulsed, outcome.step) if own]
-    overrun, coarse = operating_state(outcome).overrun, outcome.mesh_error
+    overrun = region_temperatures(study, design, operating_state(outcome)) / design.laws.limit
     notes = warnings_for(study, design, overrun, max(errors, default=0.0))
-    if coarse is None:
+    if (coarse := outcome.mesh_error) is None:
         return notes
     advice = (
         f"The mesh is coarse: the results may be {float(coarse):.0%} of the largest R_ii off, or "

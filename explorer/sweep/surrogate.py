@@ -24,13 +24,16 @@ from explorer.geometry.varied import Varied
 from explorer.interpolation.atlas import NO_RESULT, Cartographer, Demand, Piece, Vector
 from explorer.interpolation.polynomial import constant
 from explorer.interpolation.region import Points
+from explorer.solve.status import operating_state, region_temperatures
 from explorer.sweep import vectors
 from explorer.sweep.alone import solve_alone
 from explorer.sweep.designs import Designs, flat_values
 from explorer.sweep.frame import COUNTS
 from explorer.sweep.job import Job
 from explorer.sweep.records import Chunk, Records, to_records, trimmed
+from kernels.design import Design
 from kernels.numerics import trees
+from kernels.pipeline import Outcome
 
 # A node takes as long as about four designs that share their factors in a block.
 _CORRECTION = Demand(tolerance=1e-4, threshold=3e-5, checks=5, price=4)
@@ -91,10 +94,19 @@ def _lay_out(job: Job, varied: Varied) -> tuple[Layout, list[checks.Fault]]:
     return layout, checks.find_faults(values, layout)
 
 
+def _labels(job: Job, layout: Layout, faults: list[checks.Fault]) -> Int[np.ndarray, "*#design"]:
+    return checks.smooth_sets(layout, faults, dynamic=job.whole or job.pulsed)
+
+
 def _varied(fixed: Fixed, paths: Sequence[str], points: Points) -> Varied:
     return {path: np.array([own]) for path, own in fixed.items()} | dict(
         zip(paths, points.T, strict=True)
     )
+
+
+def _region_rises(job: Job, design: Design, outcome: Outcome) -> vectors.RegionRises:
+    kelvin = region_temperatures(job.study, design, operating_state(outcome))
+    return kelvin - design.laws.ambient[..., None]
 
 
 def _corrections(job: Job, nodes: Sequence[Node], room: int) -> list[Vector | None]:
@@ -106,10 +118,11 @@ def _corrections(job: Job, nodes: Sequence[Node], room: int) -> list[Vector | No
         designs, solver = family.lay_out(varied, 1)[0].design, ladder.solver(0, 1, False, room)
         outcomes.append(solver.evaluate(designs))
         served &= solver.covers(designs)
+    solved = *outcomes, _region_rises(job, designs, outcomes[0])
 
     def correction(n: int) -> Vector | None:
-        true, linear = trees.map_leaves(lambda leaf: checks.pick(leaf, (n,)), outcomes)
-        return vectors.correction(true, linear) if served[n] and vectors.is_smooth(true) else None
+        true, *others = trees.map_leaves(lambda leaf: checks.pick(leaf, (n,)), solved)
+        return vectors.correction(true, *others) if served[n] and vectors.is_smooth(true) else None
 
     return [correction(n) for n in range(len(nodes))]
 
@@ -121,9 +134,9 @@ def _pulses(job: Job) -> float:
 
 def _whole(job: Job, node: Node) -> Vector | None:
     with contextlib.suppress(ZthError):
-        _, outcome = solve_alone(job, {path: np.asarray(value) for path, value in node})
+        layout, outcome = solve_alone(job, {path: np.asarray(value) for path, value in node})
         if vectors.is_smooth(outcome):
-            return vectors.whole(outcome, _pulses(job))
+            return vectors.whole(outcome, _region_rises(job, layout.design, outcome), _pulses(job))
     return None
 
 
@@ -145,7 +158,7 @@ def _of_group(job: Job, fixed: Fixed, paths: tuple[str, ...], solve: SolveNodes)
     def label(points: Points) -> Int[np.ndarray, " point"]:
         try:
             with np.errstate(all="ignore"):
-                found = checks.smooth_sets(*_lay_out(job, _varied(fixed, paths, points)))
+                found = _labels(job, *_lay_out(job, _varied(fixed, paths, points)))
         except InputError:  # it has too many ports
             found = np.array(NO_RESULT)
         return np.broadcast_to(found, len(points))
@@ -188,11 +201,13 @@ def fit(job: Job, designs: Designs, solve: SolveNodes) -> list[Patch]:
     return patches
 
 
-def corrected(chunk: Chunk, patches: Sequence[Patch]) -> tuple[Chunk, Bool[np.ndarray, "*block"]]:
+def corrected(
+    job: Job, chunk: Chunk, patches: Sequence[Patch]
+) -> tuple[Chunk, Bool[np.ndarray, "*block"]]:
     """Add k(T) to a block's linear results, and tell for which designs that was possible."""
     shape, count = chunk.shape, math.prod(chunk.shape)
     with np.errstate(all="ignore"):
-        labels = trimmed(checks.smooth_sets(chunk.layout, chunk.faults), shape).ravel()
+        labels = trimmed(_labels(job, chunk.layout, chunk.faults), shape).ravel()
     entries = patches[0].piece.polynomial.coefficients.shape[1]
     found, errors, done = np.zeros((count, entries)), np.zeros(count), np.zeros(count, bool)
     designs = flat_values(chunk.varied, shape)
@@ -201,7 +216,7 @@ def corrected(chunk: Chunk, patches: Sequence[Patch]) -> tuple[Chunk, Bool[np.nd
         found[members], errors[members] = patch.piece.polynomial(points), patch.error
         done[members] = (labels[members] == patch.piece.label) & vectors.is_safe(found[members])
     chunk, found = chunk.without_padding(), found.reshape(*shape, -1)
-    outcome = vectors.corrected(chunk.outcome, found, errors.reshape(shape))
+    outcome = vectors.corrected(chunk.outcome, chunk.layout.design.laws, found, errors.reshape(shape))
     return chunk._replace(outcome=outcome), done.reshape(shape)
 
 
@@ -222,12 +237,11 @@ def insert_structures(
         sizes = vectors.Sizes(
             len(layout.ports), len(job.study.probes), job.frame.grid, _pulses(job)
         )
-        chunk = Chunk(
-            (len(found),), varied, layout, [], vectors.from_whole(sizes, found, patch.error)
-        )
+        outcome = vectors.from_whole(sizes, layout.design.laws, found, patch.error)
+        chunk = Chunk((len(found),), varied, layout, [], outcome)
         own, exact = to_records(job.study, chunk, job.store), patch.piece.count == 1
         own.interpolated = np.full(len(found), not exact)
-        good = (checks.smooth_sets(layout, faults) == patch.piece.label) & (
+        good = (_labels(job, layout, faults) == patch.piece.label) & (
             vectors.is_safe(found) | exact
         )
         good = np.flatnonzero(good & left[members])
