@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test test-slow test-lowest lint bench validate pictures system-packages clean
+.PHONY: demo test test-slow test-lowest lint bench validate reference pictures system-packages clean
 
 demo: $(VENV)/.product
 	$(BIN)/zth sweep studies/gan-packaged.toml -o out/gan-packaged.h5
@@ -33,6 +33,10 @@ bench: $(VENV)/.tools
 
 validate: $(VENV)/.tools
 	$(BIN)/python -m tests.validation $(ONLY)
+
+# Writes the results beside each study again: make reference ONLY=tests/reference/layered-cube.toml
+reference: $(VENV)/.tools
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.oracle.references $(ONLY)
 
 pictures: $(VENV)/.tools system-packages
 	$(BIN)/python -m tests.manual.pictures

@@ -46,11 +46,13 @@ def fit_network(
 ) -> Network:
     """Return the passive network with the fewest modes found that meets a tolerance.
 
-    The arguments are those of `export_network`.
+    The arguments are those of `export_network`. Its `error` adds that of the mesh or the model
+    that it was fitted to.
     """
     check_method(method or METHODS[0])
-    target = design_of(subject, values, bandwidth, TOLERANCE.check(tolerance, "tolerance")).target
-    return min(networks(target, tolerance, method), key=lambda network: len(network.tau))
+    design = design_of(subject, values, bandwidth, TOLERANCE.check(tolerance, "tolerance"))
+    fewest = min(networks(design.target, tolerance, method), key=lambda network: len(network.tau))
+    return replace(fewest, error=fewest.error + design.error)
 
 
 def _file_format(path: Path, topology: str | None, table: str | None) -> str:

@@ -13,8 +13,7 @@ from kernels.numerics.backend import Array, Scalar, namespace, stop_gradient
 from kernels.pipeline import Outcome
 from kernels.steady.temperature import SteadyState
 
-# Together these are at least five times the difference between the layered solver and a fine mesh,
-# on the example devices with gains g from 1.1 to 2.6.
+# The survey (`make validate ONLY=survey`) holds these three against independent solvers.
 _PEAKS = 1e-4  # from the samples among which a peak is found, as a share of the highest rise
 _JUMPS = 3e-4  # from the k(T) mesh and the quadrature, as a share of what k(T) adds
 # Every response to pulses or a waveform rests on fixed poles, which match any relaxation to this.
@@ -101,8 +100,7 @@ def cautions(study: Study, design: Design, outcome: Outcome) -> tuple[str, ...]:
     if (coarse := outcome.mesh_error) is None:
         return notes
     advice = (
-        f"The mesh is coarse: the results may be {float(coarse):.0%} of the largest R_ii off, or "
-        "more, and usually too cold. Refine it at the sources' edges, and below them for short "
-        "times."
+        f"The mesh is coarse: the results may be {float(coarse):.0%} off, or more, and usually too "
+        "cold. Refine it at the sources' edges, and below them for short times and pulses."
     )
     return (*(own for own in notes if own != ON_THIS_MESH), *[advice] * bool(coarse > _COARSE))

@@ -168,10 +168,9 @@ def _at_a_time(study: Study, varied: Varied, grid: Points, time: Scalar) -> Fiel
         study, varied, Request(dynamic=False, exposure=float(time))
     )
     design, (inside,) = layout.design, _within_walls(layout.design, [grid])
-    (rise,), error = (
-        family.solver.fields(design, [inside], time),
-        outcome.steady.error + accuracy.POLES,
-    )
+    (rise,) = family.solver.fields(design, [inside], time)
+    at_points = family.solver.field_error(design, inside, time)
+    error = max(float(outcome.steady.error) + accuracy.POLES, at_points)
     if not family.nonlinear_in_time:
         return replace(_field(grid, float(time), rise), rise_error=float(error))
     rise, (_, overrun, added) = family.heating.map(design, float(time), inside, rise)
@@ -229,8 +228,8 @@ def temperature_field(
         return _at_a_time(study, varied, grid, _read("time", time, schema.TIME)[0])
     family, layout, outcome = solve_checked(study, varied, dynamic=False)
     (found,), design = _steady(family.solver, layout.design, [grid]), layout.design
-    error, notes = (
-        accuracy.rise_error(outcome, design.power),
-        accuracy.cautions(study, design, outcome),
-    )
+    at_points = family.solver.field_error(design, *_within_walls(design, [grid]), None)
+    linear = np.maximum(outcome.steady.error, at_points)
+    error = accuracy.steady_error(outcome.steady, design.power, linear)
+    notes = accuracy.cautions(study, design, outcome)
     return replace(found, rise_error=float(error), notes=notes)

@@ -134,6 +134,12 @@ class Solver(Protocol):
     ) -> list[Float[Array, "depth x y"]]:
         """Return the rise on each grid: steady, or linear at a time."""
 
+    def field_error(self, design: Design, grid: Points, time: Scalar | None) -> float:
+        """Return the error of the linear rise on a grid, as a share of the highest anywhere.
+
+        It is 0 where the error of the design's other results covers it.
+        """
+
     def under_any_power(self, varied: Varied, design: Design) -> tuple[AtPower, PortModel]:
         """Return the steady state as a function of the ports' power, and the poles.
 

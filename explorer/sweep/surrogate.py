@@ -216,7 +216,9 @@ def corrected(
         found[members], errors[members] = patch.piece.polynomial(points), patch.error
         done[members] = (labels[members] == patch.piece.label) & vectors.is_safe(found[members])
     chunk, found = chunk.without_padding(), found.reshape(*shape, -1)
-    outcome = vectors.corrected(chunk.outcome, chunk.layout.design.laws, found, errors.reshape(shape))
+    outcome = vectors.corrected(
+        chunk.outcome, chunk.layout.design.laws, found, errors.reshape(shape)
+    )
     return chunk._replace(outcome=outcome), done.reshape(shape)
 
 

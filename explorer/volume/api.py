@@ -197,7 +197,8 @@ def write_field(
     if run and not run.times[-1] > run.times[0]:
         raise InputError(f"{power} needs two or more different times.")
     wanted, series, shape = _chosen(times, path, run), suffix == ".pvd", _Shape(study)
-    thermal = Thermal(study, guide=not (run or series or times))
+    exposure = drives.exposure_in(run.times, run.power) if run else np.inf
+    thermal = Thermal(study, guide=not (run or series or times), exposure=exposure)
     design = thermal.layout.design
     wanted = _default_times(thermal, run, series) if wanted is None and (run or series) else wanted
     found: Iterable[_Frame]

@@ -45,6 +45,14 @@ def test_the_references_are_met_and_a_coarse_mesh_says_so(mesh, case, coarse, fi
     assert "mesh is coarse" in rough.notes[0]
 
 
+def test_a_mesh_that_suits_the_steady_state_is_coarse_for_a_brief_pulse(tmp_path):
+    study = shapes.cube(tmp_path / "cube.msh", 2.0, 0.5)
+    assert explorer.solve_study(study, dynamic=False).notes == ()
+    found = explorer.solve_study(study, {"power.pulse": {"period": "1 s", "duty": 1e-9}})
+    assert found.mesh_error > 0.1
+    assert "mesh is coarse" in found.notes[0]
+
+
 def test_a_spherical_shell_has_its_closed_form(tmp_path):
     study, (a, b, k) = shapes.shell(tmp_path / "shell.msh", 9), (20e-6, 50e-6, 46)
     found = explorer.solve_study(study, matrices=True)

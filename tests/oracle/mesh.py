@@ -163,13 +163,16 @@ def features(study, level, d):
     return faces
 
 
-def meshes(study, level):
-    """Return the (x, y, z) axes of each symmetry class that the ports excite, the even first."""
+def meshes(study, level, within=None):
+    """Return the (x, y, z) axes of each symmetry class that the ports excite, the even first.
+
+    The elements may be those of a larger body, `within` which this one lies.
+    """
     choices = []
     for d in range(3):
         low, high = min(s.box[d, 0] for s in study.solids), max(s.box[d, 1] for s in study.solids)
-        folded = d < 2 and mirrored(study, d)
-        edges = graded(features(study, level, d), 0.0 if folded else low, high, level.ratio)
+        folded, faces = d < 2 and mirrored(study, d), features(within or study, level, d)
+        edges = graded(faces, 0.0 if folded else low, high, level.ratio)
         if d == 2:
             edges = np.sort(np.r_[edges, list(contacts(study))])
             choices.append([Axis(edges, level.order, fixed=(bool(study.h_top), True))])

@@ -44,10 +44,13 @@ def modes(body, shifts, powers):
 
 
 class Projected:
-    """Answers as `Layered` does. Without `each_port`, only products with the power hold."""
+    """Answers as `Layered` does. Without `each_port`, only products with the power hold.
 
-    def __init__(self, study, level, shifts, each_port=True):
-        self.study, self.classes = study, meshes(study, level)[: None if each_port else 1]
+    The mesh is that of the study, or its share of the mesh of one that it lies `within`.
+    """
+
+    def __init__(self, study, level, shifts, each_port=True, within=None):
+        self.study, self.classes = study, meshes(study, level, within)[: None if each_port else 1]
         powers = np.eye(len(study.ports)) if each_port else study.power[None]
         self._modes = [modes(Body(study, axes), shifts, powers) for axes in self.classes]
 

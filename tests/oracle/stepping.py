@@ -51,7 +51,7 @@ def _step(body, u, rate, dt, start, end):
             flow = body.outflow(v, body.conductance_at(v))
             return precondition(load - flow - s * body.enthalpy(v))
 
-        stage = anderson(correction, u + share * dt * rate, TOLERANCE)
+        stage = anderson(correction, u + share * dt * rate, TOLERANCE, 3000)
         rate = (stage - u) / (share * dt)
         gained.append(body.enthalpy(stage) - known)
     return stage, rate / 2

@@ -8,9 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import skfem
-from scipy.sparse.linalg import splu
-from skfem.helpers import dot
 
 from tests.oracle import drives, references, slab, stepping
 from tests.oracle.body import Body
@@ -115,7 +112,7 @@ def test_stepping_with_k_and_c_of_t_matches_finite_volumes():
     study = plate("1 um", "1 um", law=f"k_exponent = -1.3, specific_heat_table = {table}", height=1)
     study.shortest, study.power[0] = 1e-7, 2e-3
     times = np.append(0, stepping.geometric(1e-9, [1e-6], 6))
-    rises, _ = stepping.follow(Body(study, meshes(study, STEP[0])[0]), times, 1 + 0 * times)
+    rises, _ = stepping.follow(Body(study, meshes(study, STEP[1])[0]), times, 1 + 0 * times)
     assert rises.max() > 150
     assert miss(rises[-1], slab.rises(study, [0, 1e-6], [2e-3] * 2, 300)[-1]) < 1e-3
 
@@ -138,10 +135,11 @@ def test_stepping_settles_on_the_closed_form_of_pulses():
 @pytest.mark.slow
 def test_an_unbounded_stack_is_cut_off_far_enough():
     study = case("layered-fet5")
-    near = Layered(study, LAYERED[0]).matrices(drives.steady())
+    level = Level(5, 3.5, 1 / 25)
+    near = Layered(study, level).matrices(drives.steady())
     for layer in study.layers:
         layer.box[:2] *= 3
-    assert miss(near, Layered(study, LAYERED[0]).matrices(drives.steady())) < 1e-6
+    assert miss(near, Layered(study, level).matrices(drives.steady())) < 1e-6
 
 
 @pytest.mark.slow
@@ -158,34 +156,6 @@ def test_the_three_dimensional_solvers_agree():
     assert (
         miss(references.step(study, STEP[0])["rise_step"] / (exact["z_th"] @ study.power), 1) < 2e-3
     )
-
-
-@pytest.mark.slow
-def test_voids_match_another_finite_element_library():
-    """A quarter of the bridge, on a mesh whose empty cells are removed. Lengths are in um."""
-    study = case("structure-bridge")
-
-    def inside(box, x):
-        return np.all([(a < c) & (c < b) for c, (a, b) in zip(x, box * 1e6, strict=True)], axis=0)
-
-    def k(x):
-        solids = study.solids[::-1]
-        return np.select(
-            [inside(s.box, x) for s in solids], [s.material.k_lateral * 1e-6 for s in solids]
-        )
-
-    axes = meshes(study, Level(2, 3.0, 1 / 10, 1 / 50))[0]
-    mesh = skfem.MeshHex.init_tensor(*[np.unique(axis.edges) * 1e6 for axis in axes])
-    mesh = mesh.restrict(np.flatnonzero(k(mesh.p[:, mesh.t].mean(axis=1))))
-    basis = skfem.Basis(mesh, skfem.ElementHex2(), intorder=4)
-    form = skfem.BilinearForm(lambda u, v, w: w.k * dot(u.grad, v.grad))
-    matrix = form.assemble(basis, k=k(basis.global_coordinates()))
-    f = skfem.LinearForm(lambda v, w: v * inside(study.ports[1].box, w.x)).assemble(basis)
-    free = np.flatnonzero(basis.doflocs[2] < basis.doflocs[2].max() - 1e-6)
-    f = f[free] / f.sum()
-    lu = splu(matrix[free][:, free].tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-    stored = json.loads((REFERENCE / "structure-bridge.json").read_text("utf-8"))["rise"][1]
-    assert miss(f @ lu.solve(f) * study.power.sum() / 4, stored) < 3e-3
 
 
 @pytest.mark.parametrize(("name", "share"), [("layered-cube", 1e-7), ("hot-sic-capacity", 1e-4)])

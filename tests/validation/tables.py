@@ -4,6 +4,7 @@ import numpy as np
 
 import explorer
 from tests.cases import REFERENCE, ROOT, reference, rise_at
+from tests.validation.survey.table import survey
 
 HEAD = "Case", "Quantity", "Reference", "Here"
 MATRICES = "r_th", "z_th", "z_real", "z_imag"
@@ -101,4 +102,5 @@ def volumes():
         yield name.capitalize(), "Largest R_ii (K/W)", *largest, *(f"{own:.1e}" for own in errors)
 
 
-TABLES = {own.__name__: own for own in (flat, structures, transients, published, optimum, volumes)}
+QUICK, LONG = (flat, structures, transients, published, optimum), (volumes, survey)
+TABLES = {table.__name__: table for table in QUICK + LONG}

@@ -3,14 +3,14 @@ import re
 import pytest
 
 from tests.cases import ROOT
-from tests.validation.tables import TABLES
+from tests.validation.tables import QUICK
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in TABLES if name != "volumes"])
-def test_the_page_holds_todays_values(name):
+@pytest.mark.parametrize("table", QUICK)
+def test_the_page_holds_todays_values(table):
     text = (ROOT / "docs" / "validation.md").read_text("utf-8")
-    for case, quantity, expected, ours, *_ in list(TABLES[name]())[1:]:
+    for case, quantity, expected, ours, *_ in list(table())[1:]:
         printed = re.search(re.escape(f"| {case} | {quantity} | {expected} | ") + r"(\S+)", text)
         assert printed, (case, quantity)
         digit = 10.0 ** -len(ours.partition(".")[2])

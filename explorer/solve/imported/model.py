@@ -21,7 +21,7 @@ from explorer.solve.mesh.grading import LEVELS, Level
 from explorer.solve.mesh.projection import Projection
 from explorer.solve.mesh.readings import Taus, Vectors, impedance
 from explorer.study.model import Study
-from kernels.design import ConductivityLaws, Design
+from kernels.design import ConductivityLaws, Design, Pulse
 from kernels.nonlinear import kirchhoff
 from kernels.nonlinear.laws import transformed
 from kernels.numerics import anderson, trees
@@ -164,12 +164,18 @@ class Model:
         overrun = converged * (laws.ambient + hottest) / laws.limit * bool(self.conducting)
         return SteadyField(field, converged, np.asarray(overrun))
 
-    def mesh_error(self, fields: Projection[Equations], rates: Float[np.ndarray, " s"]) -> float:
+    def mesh_error(
+        self, fields: Projection[Equations], rates: Float[np.ndarray, " s"], pulse: Pulse | None
+    ) -> float:
         """Estimate the mesh's own error at some real s, as a share of the largest R_ii.
 
-        It is read off what first-order elements on the same mesh lack of each Z_ii.
+        It is read off what first-order elements on the same mesh lack of each Z_ii. The first s is
+        0. Pulses of length t and duty D rise by about D Z(0) + Z(1/t) per watt, and the error as a
+        share of that counts too.
         """
         lift, loads = self.assembly.from_corners, self.loads[: self.ports]
+        if pulse is not None:
+            rates = np.append(rates, 1 / (pulse.period * pulse.duty))
         exact = impedance(*self.modes(fields), rates).diagonal(0, 1, 2)[:, : self.ports]
         matrices = [
             lift.T @ own @ lift for own in (self.equations.conductance, self.equations.capacity)
@@ -179,6 +185,9 @@ class Model:
             inverse = Inverter(matrices[0] + s * matrices[1], None)
             lacking.append(wanted - [inverse(own, _ROUGH**2) @ own for own in loads @ lift])
         share = max(float(np.max(lacking)) / self.resistance, 0.0)
+        if pulse is not None:
+            missed, rise = (pulse.duty * z[0] + z[-1] for z in (lacking, exact))
+            share = max(share, float(missed.max() / rise.max()))
         return share * (_BY_ORDER[0] + _BY_ORDER[1] * share)
 
 

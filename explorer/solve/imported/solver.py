@@ -62,15 +62,19 @@ class ImportedSolver(OneByOne):
         if self.request.checked:  # a sweep has no use for the mesh's error
             return outcome
         fields = model.steady if self.grid is None else model.dynamic
-        return outcome._replace(
-            mesh_error=np.asarray(model.mesh_error(fields, self._checked_rates(model)))
-        )
+        pulse = design.pulse if outcome.pulsed else None
+        error = model.mesh_error(fields, self._checked_rates(model), pulse)
+        return outcome._replace(mesh_error=np.asarray(error))
 
     def fields(
         self, design: Design, grids: Sequence[Points], time: Scalar | None
     ) -> list[Float[Array, "depth x y"]]:
         """Refuse: its fields lie on the file's own nodes, and `explorer.volume` writes those."""
         raise InputError("A study with [mesh] has no cuts. Write its field to a .vtu file.")
+
+    def field_error(self, design: Design, grid: Points, time: Scalar | None) -> float:
+        """Add nothing: it gives no fields on grids."""
+        return 0.0
 
     @one_thread()
     def impedances(

@@ -158,6 +158,10 @@ class LayeredSolver:
         factors = *self.lateral_factors(design), package and package.steady
         return self._run(pipeline.temperature_fields, (), design, factors, grids, time)
 
+    def field_error(self, design: Design, grid: Points, time: Scalar | None) -> float:
+        """Add nothing: the fit of the series holds at every point."""
+        return 0.0
+
     def under_any_power(self, varied: Varied, design: Design) -> tuple[AtPower, PortModel]:
         """Return the steady state as a function of the ports' power, and the poles."""
         design = packaging.as_die(design)

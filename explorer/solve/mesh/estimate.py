@@ -7,6 +7,7 @@ and a part that all ports share, which an even pattern finds.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -22,14 +23,15 @@ from explorer.threads import side_by_side
 from kernels.dynamics import poles
 from kernels.numerics.backend import Array
 
-# The error over the change to the finer mesh. That mesh leaves up to two fifths of the error,
-# on the reference devices and on structures of other proportions.
+# The error over the change to the finer mesh, if that mesh leaves two fifths of the error.
+# The survey (`make validate ONLY=survey`) holds it against independent solvers.
 _BEYOND = 1.7
 _FAINT = 0.02  # of the peak: cooler ports and probes are judged against this
 _ROUGH = 1e-2  # of the energy, which is enough to rank the ports
 # Shares of the exposure. Peaks are compared at these, between which the true one lies; and means
 # from the first instant of a pulse's curve on.
 _EXPOSURES, EARLIEST = (1.0, 3.0, 10.0), 1e-3
+_AROUND = 0.03, 100.0  # over a time: the band of rates that sets the response at that time
 _POINTS = 80  # frequencies, and times, at which two responses are compared
 
 
@@ -107,6 +109,45 @@ def dynamic_error(model: Model, finer: Model, worst: int) -> float:
     return _BEYOND * float(change) / model.resistance
 
 
+def _under_pattern(
+    model: Model, finer: Model, band: tuple[float, float] | None
+) -> list[Projection[Sector]]:
+    """Solve the finer mesh for the design's power alone: at rest, or over a band of rates."""
+    power, level = model.pattern, finer.mesh.level
+    spans = finer.spanning(power[None] @ finer.merge[: len(power)], finer.factors)
+    if band is None:
+        return [projection.at_rest(sector, loads) for sector, _, loads in spans]
+    scale = model.reached * (power @ power)
+    return side_by_side(
+        [
+            partial(projection.over_band, sector, loads, level, band, scale)
+            for sector, _, loads in spans
+        ]
+    )
+
+
+def map_error(
+    model: Model, finer: Model, points: Sequence[Float[np.ndarray, " _point"]], time: float
+) -> float:
+    """Return the error of the rise on a grid at a time after a step, as a share of the peak.
+
+    The field is steepest at a source's edge, so it errs there by more than any mean or peak does.
+    """
+    steady, power = time == np.inf, model.pattern
+    slow, fast = (share / time for share in _AROUND)
+    band = None if steady else (max(slow, 1 / model.slowest), max(fast, 1 / model.slowest))
+    coarse, fine = (
+        solved.linear_field(fields, power, lambda tau: -np.expm1(-time / tau))
+        for solved, fields in (
+            (model, model.steady if steady else model.dynamic),
+            (finer, _under_pattern(model, finer, band)),
+        )
+    )
+    change = np.nan_to_num(finer.on_grid(fine, points) - model.on_grid(coarse, points))
+    peak = finer.hottest_points(fine)[0].max()
+    return float(_BEYOND * np.abs(change).max() / peak + finer.mesh.level.error)
+
+
 def exposure_error(model: Model, finer: Model) -> float:
     """Return the error of a step of the design's power, as a share of the rise that it has reached.
 
@@ -115,15 +156,7 @@ def exposure_error(model: Model, finer: Model) -> float:
     exposure, power = model.mesh.exposure, model.pattern
     if exposure >= model.slowest:
         return 0.0
-    band = 1 / model.slowest, 1 / (EARLIEST * exposure)
-    spans = finer.spanning(power[None] @ finer.merge[: len(power)], finer.factors)
-    scale = model.reached * (power @ power)
-    fine = side_by_side(
-        [
-            partial(projection.over_band, sector, loads, finer.mesh.level, band, scale)
-            for sector, _, loads in spans
-        ]
-    )
+    fine = _under_pattern(model, finer, (1 / model.slowest, 1 / (EARLIEST * exposure)))
     times = np.geomspace(EARLIEST * exposure, model.slowest, _POINTS)
 
     def rises(

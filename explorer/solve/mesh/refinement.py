@@ -101,6 +101,14 @@ def solve(
     return best
 
 
+def next_finer(model: Model) -> Model:
+    """Return the model against which `solve` judged one."""
+    mesh = model.mesh
+    level = LEVELS[LEVELS.index(mesh.level) + 1]
+    finer = build_mesh(mesh.design, mesh.symmetry, level, model.rate, mesh.exposure)
+    return Model(finer, model.shares, model.rate)
+
+
 def slowest_time(design: Design) -> float:
     """Bound the slowest time constant on the coarsest mesh, s."""
     mesh = build_mesh(design, symmetry_of(design), LEVELS[0], 1.0)

@@ -14,7 +14,7 @@ from explorer.geometry.solids import why_impossible
 from explorer.geometry.varied import Varied
 from explorer.geometry.walls import slowest_times, within_walls
 from explorer.solve.analysis import exposure_asked, exposure_of
-from explorer.solve.mesh import readings, refinement
+from explorer.solve.mesh import estimate, readings, refinement
 from explorer.solve.mesh.adjoint import Adjoint
 from explorer.solve.mesh.discretisation import EVEN, Symmetry, symmetry_of
 from explorer.solve.mesh.one_by_one import OneByOne, shapes_of, suspects
@@ -103,6 +103,13 @@ class MeshSolver(OneByOne):
                 )
             on_grids = (model.on_grid(field, [*map(np.asarray, (x, y, z))]) for z, x, y in grids)
             return [np.maximum(np.moveaxis(own, 2, 0), 0.0) for own in on_grids]
+
+    @one_thread()
+    def field_error(self, design: Design, grid: Points, time: Scalar | None) -> float:
+        """Compare the linear rise with that on the next finer mesh."""
+        model, (depth, x, y) = self._solved(design, time is not None).model, map(np.asarray, grid)
+        seconds = np.inf if time is None else float(time)
+        return estimate.map_error(model, refinement.next_finer(model), (x, y, depth), seconds)
 
     @one_thread()
     def impedances(

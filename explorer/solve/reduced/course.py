@@ -37,14 +37,10 @@ _MOST_NODES = 2**26  # in all fields, beyond which no more are added
 _SNAPSHOTS, _NEW_STATE = 10, 3e-3  # states whose residuals give new fields, and how new each is
 _REGULAR = 200  # further states, at even intervals, to which the sampled points are fitted
 _REACH = 2.0, 1.25  # how much hotter or colder they are fitted too: at first, and later
-_EARLIER = (
-    0.25,
-    0.08,
-)  # of the last round but one: from cold, and in a period, which has fewer states
 _EARLY = 0.2  # of the highest rise: lower ones on the way there are held to that share of the error
-# The error of the correction, over the correction and the mesh level's own error. This covers the
-# worst that finer meshes showed, on the reference and example devices.
-_MESH_ERROR = 2.0
+# The survey (`make validate ONLY=survey`) holds these two safety factors against other solvers.
+_MESH_ERROR = 2.0  # the correction's error, over the correction and the mesh level's own error
+_EARLIER = 0.25, 0.08  # of the last round but one: from cold, and in a period with its fewer states
 _AT_FIRST = 10.0  # times the sweeps' tolerance, for the solution that is only a start
 _SMALL = 1000  # nodes: a finer mesh then costs next to nothing
 

@@ -34,10 +34,11 @@ from kernels.steady.field import Points
 from kernels.steady.temperature import SteadyState
 
 _SETTLED = 100.0  # times the bound on the slowest time constant, which k(T) may stretch
-_DOUBT = 2.0  # times the doubt of `corrected`, which the error is never below
-_AT_POINTS = 2.0  # a map's error over that of the ports' means
 _AT_REST = 2e-6  # of a steady rise, within which the linear rise counts as having reached it
 _COLD = 1e-30  # K
+# The survey (`make validate ONLY=survey`) holds these two safety factors against other solvers.
+_DOUBT = 2.0  # times the doubt of `corrected`, which the error is never below
+_AT_POINTS = 2.0  # a map's error over that of the ports' means
 
 
 class _Reading(NamedTuple):

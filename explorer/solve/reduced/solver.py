@@ -105,6 +105,10 @@ class NonlinearPulses:
         """Return the rise on each grid: steady, or linear at a time."""
         return self.inner.fields(design, grids, time)
 
+    def field_error(self, design: Design, grid: Points, time: Scalar | None) -> float:
+        """Return the error of the linear rise on a grid."""
+        return self.inner.field_error(design, grid, time)
+
     def under_any_power(self, varied: Varied, design: Design) -> tuple[AtPower, PortModel]:
         """Return the steady state as a function of the ports' power, and the poles."""
         return self.inner.under_any_power(varied, design)

@@ -60,6 +60,10 @@ class Case:
     period: float  # s, of pulses
     rows: np.ndarray  # of a waveform: times, and the shares of the study's power
 
+    @property
+    def number(self):
+        return int(self.name.rpartition("-")[2])
+
     def oracle_study(self):
         return _for_the_oracle(self.text, self.duration)
 
@@ -229,11 +233,16 @@ def _waveform(dice, duration):
     return rows if ramp else rows[:, 1:]
 
 
-def _with_power(dice, doc, duration, drive):
-    """Scale the power by the rise of the same layers, flat and without blocks."""
+def flattened(doc, duration):
+    """Return the oracle's study of the same layers, all of the die's size and without blocks."""
     flat = {key: value for key, value in doc.items() if key != "blocks"}
     flat["layers"] = [{k: v for k, v in layer.items() if k != "size"} for layer in doc["layers"]]
-    study = Study(tomlkit.dumps(flat), duration)
+    return Study(tomlkit.dumps(flat), duration)
+
+
+def _with_power(dice, doc, duration, drive):
+    """Scale the power by the rise of the flat stack."""
+    study = flattened(doc, duration)
     rises = Layered(study, Level(2, 6.0, 1 / 4)).matrices(drive) @ study.power
     scale = dice.log(*RISES) / rises.max()
     for source, power in zip(doc["sources"], study.power, strict=True):

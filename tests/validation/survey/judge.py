@@ -1,14 +1,19 @@
 """Hold the product's stated errors against its misses."""
 
+import tempfile
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import tomlkit
 
 import explorer
 from tests.validation.survey import truth as oracle
 from tests.validation.survey.cases import draw
 
 MATRICES = "r_th", "z_th", "z_real", "z_imag"
+REMAINING = 1 / 3  # of the oracle's last change, if each mesh leaves a quarter of the error
+FAMILIES = 5  # the first so many cases of a kind are also read from a macromodel or a sweep
 
 
 class Verdict(NamedTuple):
@@ -18,12 +23,12 @@ class Verdict(NamedTuple):
     figure: str
     stated: float
     miss: float
-    uncertainty: float  # the oracle's change between its last two meshes
+    uncertainty: float  # of the oracle
 
     @property
     def decided(self):
-        """Whether the oracle is the more exact of the two."""
-        return self.uncertainty <= self.stated
+        """Whether the oracle is three times as exact as the figure, or shows that it holds."""
+        return 3 * self.uncertainty <= self.stated or self.miss + self.uncertainty <= self.stated
 
     @property
     def ratio(self):
@@ -31,57 +36,118 @@ class Verdict(NamedTuple):
         return (self.miss if self.decided else max(self.miss - self.uncertainty, 0)) / self.stated
 
 
-def _product(case):
-    """Return the stated errors by name, and a function from a truth to the misses by name."""
-    study, boxes = explorer.parse_study(case.text), case.oracle_study()
-    if case.drive == "waveform":
-        times, gate = case.rows
-        result = explorer.simulate_power(study, times, np.outer(gate, boxes.power))
-        rises = {"curve": result.rise[np.searchsorted(result.times, times * (1 - 1e-12))]}
-    elif case.drive == "map":
-        x, y, depth = oracle.map_grid(boxes)
-        result = explorer.temperature_field(study, x=x, y=y, depth=depth, time=case.duration)
-        rises = {"map": result.rise[0]}
-    elif case.drive == "pulse":
-        result = explorer.solve_study(study, step=False)
-        rises = {"peak": result.pulse_peak_rise, "curve": result.pulse_curve}
-    else:
-        result = explorer.solve_study(study, dynamic=case.drive == "step")
-        rises = {"curve": result.rise_step}
-        if case.drive == "steady":
-            rises = {"rise": result.rise, "port_peak_rise": result.port_peak_rise}
-    return result, rises
+class Claim(NamedTuple):
+    """An error figure, and the results that it covers, under the names of the oracle's."""
+
+    figure: str
+    stated: float
+    values: dict
+    times: np.ndarray | None = None  # of a pulse's curve
+
+
+def _waveform(case, study):
+    times, gate = case.rows
+    found = explorer.simulate_power(study, times, np.outer(gate, case.oracle_study().power))
+    curve = found.rise[np.searchsorted(found.times, times * (1 - 1e-12))]
+    yield Claim("rise_error", found.rise_error, {"curve": curve})
+
+
+def _map(case, study):
+    x, y, depth = oracle.map_grid(case.oracle_study())
+    found = explorer.temperature_field(study, x=x, y=y, depth=depth, time=case.duration)
+    yield Claim("rise_error", found.rise_error, {"map": found.rise[0]})
+
+
+def _pulse(case, study):
+    found = explorer.solve_study(study, step=False)
+    rises = {"peak": found.pulse_peak_rise, "curve": found.pulse_curve}
+    yield Claim("rise_error", found.peak_error, rises, found.pulse_times)
+
+
+def _among_others(case, count):
+    """Return a study with a sweep that holds the case's design, and that design's index."""
+    doc = tomlkit.parse(case.text)
+    top = doc["layers"][0]
+    path, text = "layers.layer1.thickness", top["thickness"]
+    if case.device == "blocks":  # these would not move with a layer's face
+        material = doc["materials"][top["material"]]
+        key = "k" if "k" in material else "k_vertical"
+        path, text = f"materials.{top['material']}.{key}", material[key]
+    (number, unit), index = text.split(), count // 4
+    factors = 2 ** ((np.arange(count) - index) / count)
+    doc["sweep"] = {path: [f"{float(number) * factor:.12g} {unit}" for factor in factors]}
+    return explorer.parse_study(tomlkit.dumps(doc)), index
+
+
+def _steady(case, study):
+    found, rises = explorer.solve_study(study, dynamic=False), ("rise", "port_peak_rise")
+    yield Claim("rise_error", found.rise_error, {key: getattr(found, key) for key in rises})
+    if not case.hot:
+        yield Claim("error", found.error, {"r_th": found.r_th})
+    if case.number < FAMILIES and (case.hot or case.device == "blocks"):
+        family, index = _among_others(case, 21 if case.device == "blocks" else 101)
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "sweep.h5"
+            sweep = explorer.run_sweep(family, path, store="r_th", warn=lambda _: None)
+            values = {key: sweep.read(key, index) for key in ("rise", "peak_rise")}
+            yield Claim("sweep", sweep.read("rise_error", index), values)
+
+
+def _of_network(figure, network, study):
+    z = network.impedance(study.frequencies)
+    matrices = network.r_th, network.step(study.times), z.real, z.imag
+    return Claim(figure, network.error, dict(zip(MATRICES, matrices, strict=True)))
+
+
+def _step(case, study):
+    found = explorer.solve_study(study)
+    yield Claim("rise_error", found.rise_error, {"curve": found.rise_step})
+    if case.hot:
+        return
+    yield Claim("error", found.error, {key: getattr(found, key) for key in MATRICES})
+    yield _of_network("network", explorer.fit_network(study), case.oracle_study())
+    if case.number < FAMILIES:
+        tolerance = 1e-2 if case.device == "blocks" else 1e-3
+        model = explorer.build_macromodel(_among_others(case, 9)[0], tolerance=tolerance)
+        yield _of_network("macromodel", model.network(), case.oracle_study())
+
+
+_CLAIMS = {"steady": _steady, "step": _step, "pulse": _pulse, "waveform": _waveform, "map": _map}
 
 
 def _largest_change(first, second, keys):
     return max(np.abs(first[key] - second[key]).max() for key in keys)
 
 
+def _judged(case, claim, coarse, fine):
+    coarse, fine = (
+        truth | {"peak_rise": truth.get("port_peak_rise", np.zeros(1)).max()}
+        for truth in (coarse, fine)
+    )
+    expected, keys = dict(fine), claim.values
+    if claim.times is not None:
+        on = claim.times <= case.duration * (1 + 1e-9)
+        wanted = claim.times[on], claim.times[~on] - case.duration
+        expected["curve"] = oracle.on_instants(fine["curve"], oracle.instants(case), wanted)
+        if case.hot:  # the oracle's first steps after an edge are too long to be a truth
+            since, earliest = np.concatenate(wanted), 10 * oracle.instants(case)[0][1]
+            early = (since > 0) & (since < earliest)
+            expected["curve"][early] = claim.values["curve"][early]
+    scale = max(np.max(fine[key]) for key in fine if (key in MATRICES) == ("r_th" in keys))
+    miss = _largest_change(claim.values, expected, keys) / scale
+    uncertainty = REMAINING * _largest_change(coarse, fine, keys) / scale
+    return Verdict(case.name, claim.figure, float(claim.stated), float(miss), float(uncertainty))
+
+
 def verdicts(name, folder=None):
-    """Refine the oracle until it is more exact than each stated error, and compare."""
+    """Refine the oracle until it decides on each stated error."""
     case = draw(name)
-    result, values = _product(case)
-    figures = {"rise_error": list(values)}
-    if case.drive in ("steady", "step") and not case.hot:
-        figures["error"] = list(MATRICES[: 1 if case.drive == "steady" else None])
-        values |= {key: getattr(result, key) for key in figures["error"]}
+    claims = list(_CLAIMS[case.drive](case, explorer.parse_study(case.text)))
     coarsest, *finer = oracle.levels(case)
     fine = oracle.truth(case, coarsest, folder)
     for level in finer:
         coarse, fine = fine, oracle.truth(case, level, folder)
-        expected, judged = dict(fine), []
-        if case.drive == "pulse":
-            on = result.pulse_times <= case.duration * (1 + 1e-9)
-            wanted = result.pulse_times[on], result.pulse_times[~on] - case.duration
-            expected["curve"] = oracle.on_instants(fine["curve"], oracle.instants(case), wanted)
-        for figure, keys in figures.items():
-            matrices = figure == "error"
-            scale = max(np.max(fine[key]) for key in fine if (key in MATRICES) == matrices)
-            changes = (
-                _largest_change(*pair, keys) for pair in ((values, expected), (coarse, fine))
-            )
-            stated = float(getattr(result, figure))
-            judged.append(Verdict(name, figure, stated, *(float(c / scale) for c in changes)))
+        judged = [_judged(case, claim, coarse, fine) for claim in claims]
         if all(verdict.decided for verdict in judged):
             break
     return judged

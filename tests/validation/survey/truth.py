@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import tomlkit
 from scipy.interpolate import CubicSpline
 
 from tests.oracle import drives, stepping
@@ -12,7 +13,7 @@ from tests.oracle.body import Body
 from tests.oracle.layered import Layered
 from tests.oracle.mesh import Level, meshes, unknowns
 from tests.oracle.projection import Projected, shifts_between
-from tests.validation.survey.cases import SOLID
+from tests.validation.survey.cases import SOLID, flattened
 
 LAYERED = Level(5, 3.5, 1 / 25), Level(6, 3.0, 1 / 100), Level(8, 2.7, 1 / 300)
 # Past its first two meshes, a case gets only those with at most so many unknowns.
@@ -58,14 +59,33 @@ def _at_the_end(case, study, field):
     return {"rise": field.readings(study)["rise"], "port_peak_rise": peaks}
 
 
-def _linear(case, study, level):
+def _projected(case, study, level, within=None):
     t, matrices = case.duration, case.drive in ("steady", "step")
-    if study.layered:
-        model = Layered(study, level)
-    else:
-        longest = {"pulse": min(100.0, 30 * case.period), "waveform": 30 * t}.get(case.drive, 3 * t)
-        shifts = [0.0] if t == np.inf else shifts_between(1 / longest, 2000 / t, level)
-        model = Projected(study, level, shifts, matrices)
+    longest = {"pulse": min(100.0, 30 * case.period), "waveform": 30 * t}.get(case.drive, 3 * t)
+    shifts = [0.0] if t == np.inf else shifts_between(1 / longest, 2000 / t, level)
+    return _read(case, study, Projected(study, level, shifts, matrices, within))
+
+
+def _corrected(case, study, level, results):
+    """Take off the error that the same mesh makes on the flat, linear stack below the die."""
+    flat = flattened(tomlkit.parse(case.text), case.duration)
+    meshed = _projected(case, flat, level, within=study)
+    exact = _read(case, flat, Layered(flat, LAYERED[min(SOLID.index(level), 2)]))
+    return {key: results[key] + exact[key] - meshed[key] for key in results}
+
+
+def _solved(case, level):
+    study = case.oracle_study()
+    if study.layered and not case.hot:
+        return _read(case, study, Layered(study, level))
+    results = (_nonlinear if case.hot else _projected)(case, study, level)
+    if study.blocks or (case.hot and case.drive not in ("steady", "map")):
+        return results
+    return _corrected(case, study, level, results)
+
+
+def _read(case, study, model):
+    t = case.duration
     if case.drive == "steady":
         steady = drives.steady()
         return {"r_th": model.matrices(steady)[0]} | _at_the_end(case, study, model.field(steady))
@@ -145,7 +165,7 @@ def truth(case, level, folder=None):
     )
     if path and path.exists():
         return {key: np.array(value) for key, value in json.loads(path.read_text()).items()}
-    results = (_nonlinear if case.hot else _linear)(case, case.oracle_study(), level)
+    results = _solved(case, level)
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps({key: value.tolist() for key, value in results.items()}))
