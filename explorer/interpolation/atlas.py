@@ -23,7 +23,9 @@ _MOST_NODES = 13  # along an axis; past that, two halves are cheaper
 _RISKED = 1 / 3  # of what direct solves would cost, in case no polynomial is found
 _PATIENCE = 4  # times its usual solves, which a fit may always take if that is cheaper than direct
 _MOST_NUMBERS = 2**25  # in one polynomial's coefficients
-_SAFETY = 2.5  # on the worst check, since the worst point was probably not among them
+# On the worst check, since the worst point was probably not among them. The survey
+# (`make validate ONLY=survey`) holds it against independent solvers.
+_SAFETY = 2.5
 _TIGHTER = 0.25  # by which the terms' threshold falls after a failed check
 _NEAR_A_FACE = 0.95  # of the way from the middle
 _SURVEY = 1024  # sampled points that are labelled before anything is solved

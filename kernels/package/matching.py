@@ -34,7 +34,9 @@ from kernels.numerics.backend import Array, namespace
 from kernels.package.tiers import Modal, ModalMatrix, TierStack, kronecker, lateral
 from kernels.stack import gaussian_sum, transfer_matrix
 
-_SAFETY = 1.5  # on the error estimate, for a step whose error has not reached its final rate
+# On the error estimate, for a step whose error has not reached its final rate. The survey
+# (`make validate ONLY=survey`) holds it against independent solvers.
+_SAFETY = 1.5
 
 Laplace = Inexact[Array, " s"]
 

@@ -42,7 +42,9 @@ _CUTS = (
 _BEYOND = 1.15  # times the hottest point's rise, at which a law's excess stops growing
 _LEVEL = 2  # of the time steps on which a correction is tried
 _FAR_PAST = 1e3  # times the range's power, at which a network must still be stable
-_UNSEEN = 1.5  # times the worst miss in the checks, for the drives that they leave out
+# Times the worst miss in the checks, for the drives that they leave out. The survey
+# (`make validate ONLY=survey`) holds it against independent solvers.
+_UNSEEN = 1.5
 
 Impedance = Callable[[Inexact[np.ndarray, " s"]], Inexact[Array, "s pin pin"]]
 

@@ -36,7 +36,7 @@ LEVELS = (
     Level(2.6, 0.08, 6, 0.34, 1e-4),
     Level(2.2, 0.025, 7, 0.31, 3e-5),
 )
-# For a first look. Its error is three times the worst of the examples and reference devices.
+# For a first look. The survey (`make validate ONLY=survey`) holds its error against other solvers.
 PREVIEW = LEVELS[0]._replace(error=3e-2, slack=300.0)
 _LONGEST = 0.25  # decay length, as a share of the cell; polynomials do the rest
 _EDGE = 0.1  # finest length at a source's edge, over its narrow side

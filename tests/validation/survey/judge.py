@@ -1,19 +1,14 @@
 """Hold the product's stated errors against its misses."""
 
-import tempfile
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import tomlkit
 
-import explorer
 from tests.validation.survey import truth as oracle
 from tests.validation.survey.cases import draw
+from tests.validation.survey.claims import MATRICES, claims
 
-MATRICES = "r_th", "z_th", "z_real", "z_imag"
 REMAINING = 1 / 3  # of the oracle's last change, if each mesh leaves a quarter of the error
-FAMILIES = 5  # the first so many cases of a kind are also read from a macromodel or a sweep
 
 
 class Verdict(NamedTuple):
@@ -36,94 +31,15 @@ class Verdict(NamedTuple):
         return (self.miss if self.decided else max(self.miss - self.uncertainty, 0)) / self.stated
 
 
-class Claim(NamedTuple):
-    """An error figure, and the results that it covers, under the names of the oracle's."""
-
-    figure: str
-    stated: float
-    values: dict
-    times: np.ndarray | None = None  # of a pulse's curve
-
-
-def _waveform(case, study):
-    times, gate = case.rows
-    found = explorer.simulate_power(study, times, np.outer(gate, case.oracle_study().power))
-    curve = found.rise[np.searchsorted(found.times, times * (1 - 1e-12))]
-    yield Claim("rise_error", found.rise_error, {"curve": curve})
-
-
-def _map(case, study):
-    x, y, depth = oracle.map_grid(case.oracle_study())
-    found = explorer.temperature_field(study, x=x, y=y, depth=depth, time=case.duration)
-    yield Claim("rise_error", found.rise_error, {"map": found.rise[0]})
-
-
-def _pulse(case, study):
-    found = explorer.solve_study(study, step=False)
-    rises = {"peak": found.pulse_peak_rise, "curve": found.pulse_curve}
-    yield Claim("rise_error", found.peak_error, rises, found.pulse_times)
-
-
-def _among_others(case, count):
-    """Return a study with a sweep that holds the case's design, and that design's index."""
-    doc = tomlkit.parse(case.text)
-    top = doc["layers"][0]
-    path, text = "layers.layer1.thickness", top["thickness"]
-    if case.device == "blocks":  # these would not move with a layer's face
-        material = doc["materials"][top["material"]]
-        key = "k" if "k" in material else "k_vertical"
-        path, text = f"materials.{top['material']}.{key}", material[key]
-    (number, unit), index = text.split(), count // 4
-    factors = 2 ** ((np.arange(count) - index) / count)
-    doc["sweep"] = {path: [f"{float(number) * factor:.12g} {unit}" for factor in factors]}
-    return explorer.parse_study(tomlkit.dumps(doc)), index
-
-
-def _steady(case, study):
-    found, rises = explorer.solve_study(study, dynamic=False), ("rise", "port_peak_rise")
-    yield Claim("rise_error", found.rise_error, {key: getattr(found, key) for key in rises})
-    if not case.hot:
-        yield Claim("error", found.error, {"r_th": found.r_th})
-    if case.number < FAMILIES and (case.hot or case.device == "blocks"):
-        family, index = _among_others(case, 21 if case.device == "blocks" else 101)
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder) / "sweep.h5"
-            sweep = explorer.run_sweep(family, path, store="r_th", warn=lambda _: None)
-            values = {key: sweep.read(key, index) for key in ("rise", "peak_rise")}
-            yield Claim("sweep", sweep.read("rise_error", index), values)
-
-
-def _of_network(figure, network, study):
-    z = network.impedance(study.frequencies)
-    matrices = network.r_th, network.step(study.times), z.real, z.imag
-    return Claim(figure, network.error, dict(zip(MATRICES, matrices, strict=True)))
-
-
-def _step(case, study):
-    found = explorer.solve_study(study)
-    yield Claim("rise_error", found.rise_error, {"curve": found.rise_step})
-    if case.hot:
-        return
-    yield Claim("error", found.error, {key: getattr(found, key) for key in MATRICES})
-    yield _of_network("network", explorer.fit_network(study), case.oracle_study())
-    if case.number < FAMILIES:
-        tolerance = 1e-2 if case.device == "blocks" else 1e-3
-        model = explorer.build_macromodel(_among_others(case, 9)[0], tolerance=tolerance)
-        yield _of_network("macromodel", model.network(), case.oracle_study())
-
-
-_CLAIMS = {"steady": _steady, "step": _step, "pulse": _pulse, "waveform": _waveform, "map": _map}
-
-
 def _largest_change(first, second, keys):
     return max(np.abs(first[key] - second[key]).max() for key in keys)
 
 
 def _judged(case, claim, coarse, fine):
-    coarse, fine = (
-        truth | {"peak_rise": truth.get("port_peak_rise", np.zeros(1)).max()}
-        for truth in (coarse, fine)
-    )
+    if case.drive == "steady":
+        coarse, fine = (own | {"peak_rise": own["port_peak_rise"].max()} for own in (coarse, fine))
+    if case.drive == "step":
+        coarse, fine = (own | {"last": own["curve"][-1]} for own in (coarse, fine))
     expected, keys = dict(fine), claim.values
     if claim.times is not None:
         on = claim.times <= case.duration * (1 + 1e-9)
@@ -142,12 +58,12 @@ def _judged(case, claim, coarse, fine):
 def verdicts(name, folder=None):
     """Refine the oracle until it decides on each stated error."""
     case = draw(name)
-    claims = list(_CLAIMS[case.drive](case, explorer.parse_study(case.text)))
+    stated = claims(case)
     coarsest, *finer = oracle.levels(case)
     fine = oracle.truth(case, coarsest, folder)
     for level in finer:
         coarse, fine = fine, oracle.truth(case, level, folder)
-        judged = [_judged(case, claim, coarse, fine) for claim in claims]
+        judged = [_judged(case, claim, coarse, fine) for claim in stated]
         if all(verdict.decided for verdict in judged):
             break
     return judged

@@ -19,7 +19,10 @@ FIGURES = {
     "error": "`error` of a solve",
     "network": "`error` of a network",
     "macromodel": "`error` of a macromodel",
+    "netlist": "`error` with `--nonlinear`",
     "sweep": "`rise_error` of a sweep",
+    "device": "`rise_error` of a transistor's run",
+    "preview": "`rise_error` of the dashboard's preview",
 }
 
 
