@@ -4,7 +4,7 @@ The preconditioner is the exact inverse of the layered body that fills each dept
 commonest material. It affects the speed only: residuals are always those of the true body.
 """
 
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, kron
@@ -48,6 +48,7 @@ class Body:
 
         masses = [axis.mass for axis in axes]
         self._k, self._multigrid = (lateral, lateral, vertical), None
+        self.preconditioner = lru_cache(2)(self._preconditioner)
         self.capacity = tensor(masses, capacity)
         self.solid = self.capacity > 0
         volumes = [tensor(masses, 1.0 * (material == n)) for n in range(len(materials))]
@@ -131,7 +132,7 @@ class Body:
         u[self.solid] = self._multigrid @ residual[self.solid]
         return u
 
-    def preconditioner(self, s):
+    def _preconditioner(self, s):
         if self._multigrid is not None:
             return self._cycle
         (lateral, vertical, capacity), (x, y, z) = self._column, self.axes

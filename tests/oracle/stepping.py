@@ -1,5 +1,7 @@
 """Solve d/dt E(u) + K(u) u = p(t) f by Alexander's L-stable SDIRK method of third order."""
 
+from functools import partial
+
 import numpy as np
 
 from tests.oracle.body import anderson
@@ -43,6 +45,8 @@ def follow(body, times, power, u=None):
 def _step(body, u, rate, dt, start, end):
     s, stored, gained = 1 / (GAMMA * dt), body.enthalpy(u), []
     precondition = body.preconditioner(s)
+    if body.study.blocks:  # the layered body is then too unlike the true one
+        precondition = partial(body.solve, s, tolerance=0.1)
     for share, row in TABLEAU:
         known = stored + sum(a / GAMMA * heat for a, heat in zip(row, gained, strict=True))
         load = start + share * (end - start) + s * known
@@ -51,7 +55,7 @@ def _step(body, u, rate, dt, start, end):
             flow = body.outflow(v, body.conductance_at(v))
             return precondition(load - flow - s * body.enthalpy(v))
 
-        stage = anderson(correction, u + share * dt * rate, TOLERANCE, 3000)
+        stage = anderson(correction, u + share * dt * rate, TOLERANCE)
         rate = (stage - u) / (share * dt)
         gained.append(body.enthalpy(stage) - known)
     return stage, rate / 2

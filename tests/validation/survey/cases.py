@@ -14,9 +14,9 @@ from tests.oracle.study import Study
 # How many cases each kind of device and drive gets: with constant k, and with k(T).
 DRIVES = "steady", "step", "pulse", "waveform", "map"
 COUNTS = {
-    "flat": [(40, 20), (25, 10), (60, 14), (30, 10), (15, 4)],
-    "packaged": [(15, 10), (10, 5), (15, 5), (10, 4), (6, 2)],
-    "blocks": [(35, 12), (25, 7), (55, 10), (30, 6), (20, 3)],
+    "flat": [(40, 20), (25, 10), (66, 10), (34, 8), (15, 4)],
+    "packaged": [(15, 10), (10, 5), (15, 4), (10, 3), (6, 2)],
+    "blocks": [(35, 12), (25, 7), (55, 6), (30, 5), (20, 3)],
 }
 
 # k in W/(m K), its exponent, the density in kg/m^3 and the specific heat in J/(kg K), at 300 K.

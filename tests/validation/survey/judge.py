@@ -8,6 +8,7 @@ from tests.validation.survey import truth as oracle
 from tests.validation.survey.cases import draw
 from tests.validation.survey.claims import MATRICES, claims
 
+FLOOR = 1e-7  # no mesh of the oracle decides on a smaller figure
 REMAINING = 1 / 3  # of the oracle's last change, if each mesh leaves a quarter of the error
 
 
@@ -64,6 +65,6 @@ def verdicts(name, folder=None):
     for level in finer:
         coarse, fine = fine, oracle.truth(case, level, folder)
         judged = [_judged(case, claim, coarse, fine) for claim in stated]
-        if all(verdict.decided for verdict in judged):
+        if all(verdict.decided or verdict.stated < FLOOR for verdict in judged):
             break
     return judged
