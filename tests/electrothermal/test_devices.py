@@ -6,6 +6,7 @@ from scipy.optimize import brentq
 
 import explorer
 from tests.cases import HBT, REFERENCE
+from tests.gradients import assert_gradient, assert_matches_differences
 from tests.ngspice import simulate
 
 K_Q = 8.617333262e-5
@@ -151,9 +152,7 @@ def test_implicit_gradients_match_finite_differences():
         point = explorer.operating_point(study, values, ranges=ranges)
         return point.rise[0] + point.peak_rise + 30 * point.loop_gain
 
-    for path, slope in jax.jit(jax.grad(heat))(values).items():
-        high, low = (heat(values | {path: values[path] * factor}) for factor in (1.001, 0.999))
-        assert float(slope) == pytest.approx((high - low) / (0.002 * values[path]), rel=1e-4), path
+    assert_matches_differences(jax.jit(jax.grad(heat))(values), heat, values, 1e-3, 1e-4)
 
 
 def test_any_power_function_under_jit_and_grad():
@@ -165,9 +164,8 @@ def test_any_power_function_under_jit_and_grad():
 
     value, slope = jax.jit(jax.vmap(jax.value_and_grad(rise)))(jnp.array([0.02, 0.5]))
     margin = 1 - 0.01 * resistance * 0.02
-    np.testing.assert_allclose(
-        [value[0], slope[0]], [0.02 * resistance / margin, resistance / margin**2], rtol=1e-6
-    )
+    np.testing.assert_allclose(value[0], 0.02 * resistance / margin, rtol=1e-6)
+    assert_gradient(slope[0], resistance / margin**2, 1e-6)
     assert np.isnan(value[1])
 
 

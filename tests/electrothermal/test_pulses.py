@@ -5,6 +5,7 @@ from scipy.integrate import solve_ivp
 
 import explorer
 from tests.cases import CUBE, REFERENCE, reference, slab
+from tests.gradients import assert_gradient
 
 PULSE = {"power.pulse": {"period": "5 us", "duty": 0.2}}
 DIAMOND = REFERENCE / "layered-diamond.toml"
@@ -104,9 +105,7 @@ def test_sweeps_gradients_and_limits(tmp_path):
     def peak(duty):
         return explorer.solve_study(linear, {"power.pulse.duty": duty}).pulse_peak_rise
 
-    assert float(jax.grad(peak)(0.2)) == pytest.approx(
-        (peak(0.20001) - peak(0.19999)) / 2e-5, rel=1e-4
-    )
+    assert_gradient(jax.grad(peak)(0.2), (peak(0.20001) - peak(0.19999)) / 2e-5, 1e-4)
 
 
 def test_the_duty_family_runs_from_the_step_response_to_the_pulses():

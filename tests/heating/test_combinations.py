@@ -5,6 +5,7 @@ import pytest
 
 import explorer
 from tests.cases import reference, slab
+from tests.gradients import assert_gradient
 from tests.heating.test_in_time import C_TABLE, WITH_C, assert_covered
 from tests.sweep.points import assert_as_alone
 
@@ -61,6 +62,9 @@ def test_sensitivities_skip_what_a_table_replaces():
     found = explorer.sensitivities(study)
     assert not any("specific_heat" in path or "k_range" in path for path in found.paths)
     assert np.isfinite(found.gradient).all()
+    path = "sources.all.power"
+    high, low = (explorer.solve_study(study, {path: own}).pulse_peak_rise for own in (4.2, 3.8))
+    assert_gradient(found.gradient[found.paths.index(path)], (high - low) / 0.4, 0.01)
 
 
 def test_the_peak_rise_per_watt_is_missing_without_power():

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import explorer
 from tests.cases import reference, slab
+from tests.gradients import assert_gradient
 from tests.heating.stepping import Slab
 from tests.heating.test_in_time import AREA, HERE, WITH_C, assert_covered, capacity, power_law
 from tests.sweep.points import assert_as_alone, corners_and_random
@@ -123,7 +123,7 @@ def assert_slopes_match(changes, path):
 
     here, slope = jax.jvp(lambda x: rises(study, x), (value,), (value,))
     expected = (rises(finer, 1.05 * value) - rises(finer, 0.95 * value)) / 0.1
-    assert_allclose(slope / here, expected / here, 0.02, 3e-3)
+    assert_gradient(slope / here, expected / here, 0.02, 3e-3)
 
 
 @pytest.mark.parametrize("points", [3, 40])

@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 import explorer
 from tests.cases import ROOT, reference, rise_at, slab
+from tests.gradients import assert_gradient
 from tests.heating.stepping import SIGMA, Slab
 from tests.heating.test_in_time import AREA, WITH_C, assert_covered
 
@@ -78,7 +79,7 @@ def test_the_emissivity_has_a_gradient():
     def rise(emissivity):
         return explorer.solve_study(study, {"bottom.emissivity": emissivity}, dynamic=False).rise[0]
 
-    assert jax.grad(rise)(0.9) == pytest.approx((rise(0.901) - rise(0.899)) / 2e-3, rel=1e-4)
+    assert_gradient(jax.grad(rise)(0.9), (rise(0.901) - rise(0.899)) / 2e-3, 1e-4)
 
 
 def test_the_matrices_take_the_specific_heat_at_the_ambient():

@@ -7,6 +7,7 @@ import explorer
 from explorer.macromodel.sampler import Sampler
 from explorer.macromodel.validation import errors
 from tests.cases import FORMATS, HEMT
+from tests.gradients import assert_gradient
 
 RANGES = {
     "sweep.fingers.width": ["75 um", "150 um"],
@@ -99,7 +100,7 @@ def test_gradients_match_finite_differences_and_tracing_marks_outsiders(model):
 
     for path, slope in jax.grad(heat)(point).items():
         high, low = (heat(point | {path: point[path] + step}) for step in (1e-10, -1e-10))
-        assert float(slope) == pytest.approx(float(high - low) / 2e-10, rel=1e-4)
+        assert_gradient(slope, (high - low) / 2e-10, 1e-4, name=path)
     assert np.isnan(heat(point | {"fingers.pitch": 46e-6}))
 
 

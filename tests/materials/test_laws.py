@@ -8,6 +8,7 @@ from scipy.integrate import quad
 
 import explorer
 from explorer.geometry.films import film_factor
+from tests.gradients import assert_matches_differences
 from tests.materials.test_library import NEWEST, conductivity, wafer
 
 FILM = {"layers.a.mean_free_path": "300 nm"}
@@ -101,9 +102,7 @@ def test_composition_and_films_are_differentiated(stack):
         return explorer.solve_study(stack, values, dynamic=False).peak_rise
 
     at = {path: stack.value(path) for path in VARIED}
-    for path, slope in jax.jit(jax.grad(peak))(at).items():
-        low, high = (peak(at | {path: at[path] * factor}) for factor in (0.99, 1.01))
-        assert slope * at[path] == pytest.approx((high - low) / 0.02, 5e-3)
+    assert_matches_differences(jax.jit(jax.grad(peak))(at), peak, at, 0.01, 5e-3)
     ranked = explorer.sensitivities(stack)
     assert set(VARIED) < set(ranked.paths)
     assert ranked.measure_first == "materials.graded.k"

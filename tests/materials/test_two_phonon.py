@@ -10,6 +10,7 @@ from scipy.linalg import eigh
 
 import explorer
 from tests.cases import material
+from tests.gradients import assert_matches_differences
 
 TAU, SHARE, AREA = 23e-12, 0.4, 1e-12
 LAYERS = ((60e-9, 10.0, 1.65e6), (400e-9, 60.0, 2.4e6))  # thickness, k and capacity
@@ -147,9 +148,7 @@ def test_it_is_differentiated_swept_and_exported(pair, tmp_path):
         return explorer.solve_study(pair, values, step=False).z_th[0, 0, 0]
 
     at = {TAU_PATH: TAU, "two_phonon.optical_share": SHARE, "fingers.height": HEIGHT}
-    for path, slope in jax.jit(jax.grad(early))(at).items():
-        low, high = (early(at | {path: at[path] * factor}) for factor in (0.99, 1.01))
-        assert slope * at[path] == pytest.approx((high - low) / 0.02, 0.02)
+    assert_matches_differences(jax.jit(jax.grad(early))(at), early, at, 0.01, 0.02)
 
     axes = {f"sweep.{TAU_PATH}": ["5 ps", "23 ps"], "sweep.fingers.count": [1, 2]}
     sweep = explorer.run_sweep(pair.with_values(axes), tmp_path / "a.h5")

@@ -12,6 +12,7 @@ from explorer.geometry.values import Values
 from explorer.solve.imported import equations
 from explorer.solve.imported.model import model_of
 from tests.cases import reference
+from tests.gradients import assert_matches_differences
 from tests.meshes import shapes
 
 
@@ -149,9 +150,7 @@ def test_derivatives_and_calibration(pair):
         path: study.value(path)
         for path in ("materials.gaas.k", "mesh.faces.joint", "sources.p2.power")
     }
-    for path, slope in jax.grad(peak)(at).items():
-        low, high = (peak(at | {path: at[path] * factor}) for factor in (0.98, 1.02))
-        assert slope * at[path] == pytest.approx((high - low) / 0.04, 5e-3)
+    assert_matches_differences(jax.grad(peak)(at), peak, at, 0.02, 5e-3)
     assert explorer.sensitivities(study).measure_first == "materials.gaas.k"
 
     truth = {"materials.gaas.k": 50.0, "mesh.faces.bottom": 2e6}

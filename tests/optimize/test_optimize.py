@@ -8,6 +8,7 @@ from explorer.optimize.problem import Problem
 from explorer.study.goal import goal_of
 from tests.cases import FORMATS, REFERENCE
 from tests.electrothermal.test_devices import TRANSISTOR
+from tests.gradients import assert_gradient
 
 FET = REFERENCE / "optimize-fet10.toml"
 SMALL = explorer.load_study(FET, {"fingers.count": 4, "optimize.limits.span.max": "60 um"})
@@ -130,10 +131,14 @@ def test_gradients_of_every_objective_match_finite_differences():
     x, span = np.array([15e-6, 24e-6, 2.0, 80e-6]), problem.space.high - problem.space.low
     reading = problem._read(x)
     assert problem._maximum.max() == len(names)
-    for n, step in enumerate(np.diag(1e-4 * x)):
-        high, low = (problem._read(x + sign * step).entries for sign in (1, -1))
-        expected = (high - low) / (2 * step[n]) * span[n]
-        np.testing.assert_allclose(reading.entry_slopes[:, n], expected, 1e-6, 1e-6)
+    steps = np.diag(1e-4 * x)
+    high, low = (np.array([problem._read(x + own).entries for own in s]) for s in (steps, -steps))
+    expected = (high - low).T / (2e-4 * x) * span
+    for n in range(len(x)):
+        assert_gradient(reading.entry_slopes[:, n], expected[:, n], 1e-6, 1e-6)
+    for n, name in enumerate(names):
+        own = problem._maximum == n
+        assert_gradient(reading.entry_slopes[own], expected[own], 1e-6, 1e-6, name)
 
 
 def test_any_function_and_an_interruption():
@@ -266,3 +271,4 @@ def test_an_objective_that_can_only_be_differentiated_backwards():
     study = SMALL.with_values({"optimize.starts": 1, "analysis.times": ["1 us"]})
     best = explorer.optimize_layout(study, objective=lambda s: doubled(s.port_peak_rise))
     assert best.final == pytest.approx(2 * explorer.optimize_layout(study).final, rel=1e-5)
+    assert best.final < 0.99 * best.initial

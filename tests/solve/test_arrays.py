@@ -11,6 +11,7 @@ from explorer.solve.family import families
 from explorer.solve.layered import offsets
 from kernels.lateral.factors import lateral_factors
 from tests.cases import HEMT, hbt_row
+from tests.gradients import assert_gradient
 
 CELLS = {
     "fingers.count": 3,
@@ -86,8 +87,9 @@ def test_near_and_far_sums_give_what_single_pairs_give():
     for own, exact, error in zip(found, expected, (1e-8, 1e-6), strict=True):
         for a, b in zip(own, exact, strict=True):
             # Each Gaussian is judged by its own size, and a slope by no less than a flat one's.
-            scale = np.abs(b).reshape(-1, b.shape[-1]).max(0) + 1 / spans.extent
-            assert (np.abs(a - b).reshape(-1, b.shape[-1]).max(0) < error * scale).all()
+            a, b = np.reshape([a, b], (2, -1, b.shape[-1]))
+            scale = np.abs(b).max(0) + 1 / spans.extent
+            assert_gradient(a / scale, b / scale, 0, error)
     assert np.isnan(split(spans.center / 10)[0][0]).any()  # denser than the plan allows
 
 
@@ -103,7 +105,7 @@ def test_counts_of_cells_can_be_swept_and_pitches_differentiated(tmp_path):
     def peak(pitch):
         return explorer.solve_study(study, {"fingers.column_pitch": pitch}, dynamic=False).peak_rise
 
-    assert jax.grad(peak)(50e-6) == pytest.approx((peak(50.1e-6) - peak(49.9e-6)) / 2e-7, rel=1e-4)
+    assert_gradient(jax.grad(peak)(50e-6), (peak(50.1e-6) - peak(49.9e-6)) / 2e-7, 1e-4)
 
 
 @pytest.mark.slow

@@ -4,12 +4,7 @@ import pytest
 
 import explorer
 from tests.cases import HBT, HEMT, reference
-
-
-def differences(function, values, path):
-    step = 1e-4 * abs(values[path])
-    high, low = (function(values | {path: values[path] + sign * step}) for sign in (1, -1))
-    return (high - low) / (2 * step)
+from tests.gradients import assert_matches_differences
 
 
 @pytest.mark.slow
@@ -24,9 +19,7 @@ def test_gradients_of_every_kind_of_value_match_finite_differences():
         s = explorer.solve_study(study, values)
         return s.peak_rise + s.rise[0] + s.probe_rise[0] + (s.z_th[1, 0, 1] - s.z_imag[1, 0, 0]) / 9
 
-    gradient = jax.grad(mixed)(values)
-    for path in paths:
-        assert gradient[path] == pytest.approx(differences(mixed, values, path), rel=1e-4), path
+    assert_matches_differences(jax.grad(mixed)(values), mixed, values, 1e-4, 1e-4)
 
 
 @pytest.mark.slow
@@ -41,9 +34,7 @@ def test_gradients_with_temperature_dependent_conductivity():
         solution = explorer.solve_study(study, values, dynamic=False)
         return solution.port_peak_rise[1] + solution.rise[0]
 
-    gradient = jax.grad(hottest)(values)
-    for path in paths:
-        assert gradient[path] == pytest.approx(differences(hottest, values, path), rel=1e-4), path
+    assert_matches_differences(jax.grad(hottest)(values), hottest, values, 1e-4, 1e-4)
 
 
 def test_a_batch_equals_single_designs_and_marks_those_without_an_answer():

@@ -13,6 +13,7 @@ import explorer
 from explorer.electrothermal.steady import even_loop_gain
 from explorer.solve import progress
 from kernels.mesh import operator
+from tests.gradients import assert_gradient
 from tests.structure.proportions import study
 
 MESA = explorer.load_study(Path(__file__).parent / "mesa_optimisation.toml")
@@ -81,11 +82,13 @@ def differences(function, base, step=1e-3):
 
 
 def assert_match(slopes, expected, base):
-    for name, own in expected.items():
-        found = np.array([slopes[name][path] * value for path, value in base.items()])
-        # With k(T), each side of a difference in time has its own reduced model, good to 0.5%.
-        allowed = {"rise_step": 2e-3, "pulse_peak_rise": 3e-3}.get(name, 1e-3)
-        np.testing.assert_allclose(found, own, 0, allowed * np.abs(own).max(), err_msg=name)
+    """Judge each result by its largest slope. Every value must show in some result."""
+    # With k(T), each side of a difference in time has its own reduced model, good to 0.5%.
+    looser = {"rise_step": 2e-3, "pulse_peak_rise": 3e-3}
+    allowed = np.array([looser.get(name, 1e-3) * abs(own).max() for name, own in expected.items()])
+    for n, (path, value) in enumerate(base.items()):
+        pairs = np.array([(slopes[name][path] * value, own[n]) for name, own in expected.items()])
+        assert_gradient(*pairs.T / allowed, 0, 1, f"{[*expected]} by {path}")
 
 
 @pytest.mark.slow
@@ -97,7 +100,7 @@ def test_every_objective_matches_differences_in_both_modes():
     _, along = jax.jvp(objectives, (base,), (base,))
     for name, own in expected.items():
         total = sum(slopes[name][path] * value for path, value in base.items())
-        assert along[name] == pytest.approx(total, abs=1e-4 * np.abs(own).max()), name
+        assert_gradient(along[name], total, 0, 1e-4 * np.abs(own).max(), name)
 
 
 @pytest.mark.slow
@@ -134,7 +137,8 @@ def test_a_gradient_by_every_value_costs_about_one_solve(monkeypatch):
     base = {path: steady.value(path) for path in PATHS if "pulse" not in path}
     explorer.solve_study(steady, dynamic=False)
     alone = sum(steps)
-    jax.grad(lambda values: explorer.solve_study(steady, values, dynamic=False).peak_rise)(base)
+    found = jax.grad(lambda own: explorer.solve_study(steady, own, dynamic=False).peak_rise)(base)
+    assert found["power.total"] > 0 > found["materials.gaas.k"]
     assert sum(steps) - alone < 2 * alone
 
 
@@ -160,7 +164,7 @@ def test_values_that_part_faces_match_differences_beside_them():
     for n, path in enumerate(paths):
         near, far = (results(x * (1 + step * (np.arange(len(x)) == n))) for step in (0.01, 0.03))
         change = np.array(far - near) / 0.02
-        np.testing.assert_allclose(slopes[:, n] / base, change / base, 0.08, 0.02, err_msg=path)
+        assert_gradient(slopes[:, n] / base, change / base, 0.08, 0.02, path)
     batch = jax.vmap(lambda pitch: explorer.solve_study(device, {paths[0]: pitch}).peak_rise)
     peaks = batch(np.array([10e-6, 1.5e-6]))
     assert peaks[0] == pytest.approx(base[0], rel=1e-9)

@@ -12,6 +12,7 @@ from explorer.solve.layered.solver import LayeredSolver
 from explorer.solve.mesh.solver import MeshSolver
 from explorer.solve.protocol import Request
 from tests.cases import reference
+from tests.gradients import assert_gradient
 from tests.structure.packages import PACKAGES, layer, package, seeded
 
 CONSTANT_K = {f"materials.{name}.k_exponent": 0 for name in ("sic", "aln", "si", "gaas", "diamond")}
@@ -116,7 +117,7 @@ def test_gradients_pass_through_sizes_and_every_tiers_k_of_t():
     assert float(value) == pytest.approx(peak(start), rel=1e-4)
     for slope, step in zip(gradient, np.diag(1e-4 * start), strict=True):
         change = (both(start + step)[0] - both(start - step)[0]) / 2
-        assert float(slope) * step.sum() == pytest.approx(float(change), rel=1e-4)
+        assert_gradient(slope * step.sum(), change, 1e-4)
 
 
 @pytest.mark.parametrize(

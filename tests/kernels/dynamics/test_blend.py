@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kernels.dynamics.blend import STEADY_ORDER, Roots, blend
+from tests.gradients import assert_gradient
 from tests.kernels.known import on, on_both
 
 KNOTS = np.array([0.0, 1, 3]), np.array([1.0, 2])
@@ -69,4 +70,4 @@ def test_the_gradient_holds_also_at_a_double_eigenvalue():
     for vectors in (VECTORS, np.eye(3, 2)):
         moved = [[exact(vectors, *(point + h * e)) for e in np.eye(2)] for h in (1e-5, -1e-5)]
         expected = np.moveaxis(np.subtract(*moved) / 2e-5, 0, -1)
-        assert_allclose(slopes(point, scaled_copies(vectors)), expected, 1e-8, 1e-12)
+        assert_gradient(slopes(point, scaled_copies(vectors)), expected, 1e-8, 1e-12)

@@ -7,6 +7,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, wrightomega
 
 from kernels.electrothermal import devices
+from tests.gradients import assert_gradient
 
 TEMPERATURE = np.array([[300.0, 340], [390, 360]])
 SIZES = np.array([[1.0, 2], [3, 1]])
@@ -76,4 +77,4 @@ def test_one_segment_follows_wrights_function_with_two_derivatives():
     thermal, ballast = THERMAL[0, 0], BALLAST[0, 0]
     w = wrightomega(np.log(2e-3 * ballast / thermal) + 0.05 / thermal)
     found = jax.jit(jax.value_and_grad(jax.grad(current)))(1.35)
-    assert_allclose(found, [w / (1 + w) / ballast, w / (1 + w) ** 3 / (ballast * thermal)], 1e-9)
+    assert_gradient(found, [w / (1 + w) / ballast, w / (1 + w) ** 3 / (ballast * thermal)], 1e-9)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from kernels.lateral import heat_kernel
+from tests.gradients import assert_gradient
 
 WIDTHS = np.geomspace(2e-3, 3, 25)
 
@@ -37,7 +38,9 @@ def test_matches_the_cosine_series_with_its_gradient(observer, source):
         np.testing.assert_allclose(found, cosine_sum(observer, source), 1e-7, 1e-8)
     slope = slopes(np.array(observer), np.array(source))[:, 0]
     moved = [cosine_sum((observer[0] + step, observer[1]), source) for step in (1e-6, -1e-6)]
-    np.testing.assert_allclose(slope, (moved[0] - moved[1]) / 2e-6, 1e-5, 1e-6)
+    # A source that fills the die heats it evenly, so there the slope must vanish.
+    compare = np.testing.assert_allclose if source[1] == 1 else assert_gradient
+    compare(slope, (moved[0] - moved[1]) / 2e-6, 1e-5, 1e-6)
 
 
 def test_points_match_the_cosine_series_and_end_with_the_uniform_mode():

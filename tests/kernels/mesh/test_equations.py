@@ -12,6 +12,7 @@ from explorer.solve import programs
 from explorer.solve.family import families
 from kernels.mesh import conduction, operator, reduction
 from tests.cases import slab
+from tests.gradients import assert_gradient
 from tests.kernels import known
 
 
@@ -67,8 +68,8 @@ def test_the_linearised_equation_is_the_slope_and_has_its_adjoint():
     )
     tangent = conduction.linearised(1e-8, False, equation, field, loads)[0]
     adjoint = conduction.linearised(1e-8, True, equation, field, probe)[0]
-    assert np.vdot(loads, tangent) == pytest.approx(np.vdot(loads, up - down) / 2e-3, rel=1e-5)
-    assert np.vdot(probe, tangent) == pytest.approx(np.vdot(adjoint, loads), rel=1e-5)
+    assert_gradient(np.vdot(loads, tangent), np.vdot(loads, up - down) / 2e-3, 1e-5)
+    assert_gradient(np.vdot(probe, tangent), np.vdot(adjoint, loads), 1e-5)
 
 
 def test_modes_match_scipy_and_drop_a_repeated_field():

@@ -6,6 +6,7 @@ from scipy.integrate import quad
 
 from kernels.design import ConductivityLaws
 from kernels.nonlinear import kirchhoff
+from tests.gradients import assert_gradient
 from tests.kernels.known import AMBIENT, power_laws
 
 LIMIT, VALUES = 900.0, [90.0, 60, 64, 20]
@@ -68,8 +69,8 @@ def test_derivatives_are_the_conductivity_also_at_zero_rise(theta, ratios):
     def slope(function, at):
         return jax.jit(jax.grad(lambda x, laws: function(laws, x).sum()))(at, LAWS)
 
-    assert_allclose(slope(kirchhoff.to_theta, RISES), ratios, 1e-13)
-    assert_allclose(slope(kirchhoff.to_rise, theta), 1 / ratios, 1e-13)
+    assert_gradient(slope(kirchhoff.to_theta, RISES), ratios, 1e-13)
+    assert_gradient(slope(kirchhoff.to_rise, theta), 1 / ratios, 1e-13)
 
 
 @pytest.mark.parametrize("region", [5, 6, 7, 8])
@@ -80,7 +81,8 @@ def test_a_tables_derivative_by_the_ambient_is_one_sided_or_their_mean(theta, ra
     k = np.interp(AMBIENT + np.arange(-1, 2), LAWS.knots[region], VALUES)
     sides = ratios[region, 7] - 1 - theta[region, 7] * np.diff(k) / k[1]
     found = jax.jit(jax.grad(transform))(LAWS.ambient)
-    assert abs(np.append(sides, sides.mean()) - found).min() < 1e-12
+    nearest = min(*sides, sides.mean(), key=lambda slope: abs(slope - found))
+    assert_gradient(found, nearest, 0, 1e-12)
 
 
 def test_each_design_of_a_batch_selects_its_own_laws(theta):

@@ -5,6 +5,7 @@ from scipy.optimize import root
 from scipy.special import lambertw
 
 from kernels.numerics import anderson
+from tests.gradients import assert_gradient
 
 COUPLING = np.random.default_rng(0).normal(size=(12, 12)) / 10
 
@@ -38,5 +39,5 @@ def test_derivatives_in_both_directions_follow_the_implicit_function_theorem():
     inverse = np.linalg.inv(np.eye(12) + COUPLING / np.cosh(x) ** 2)
     found, forward = jax.jit(lambda b: jax.jvp(solve, (b,), (v,)))(b)
     assert_allclose(found, x, 0, 5e-8)
-    assert_allclose(forward, inverse @ v, 0, 5e-8)
-    assert_allclose(jax.jit(jax.grad(lambda b: v @ solve(b)))(b), v @ inverse, 0, 5e-8)
+    assert_gradient(forward, inverse @ v, 0, 5e-8)
+    assert_gradient(jax.jit(jax.grad(lambda b: v @ solve(b)))(b), v @ inverse, 0, 5e-8)
