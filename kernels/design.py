@@ -7,21 +7,25 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Inexact
 
 from kernels.numerics.backend import Array
 
 
 class Stack(NamedTuple):
-    """Layers from top to bottom, with conductivities at the ambient temperature."""
+    """Layers from top to bottom, with conductivities at the ambient temperature.
+
+    The regions are the layers, except that blocks follow them until a design is laid out. Entries
+    are complex only for a derivative by a complex step.
+    """
 
     thickness: Float[Array, "*batch layer"]  # m
-    k_lateral: Float[Array, "*batch layer"]  # W/(m K)
-    k_vertical: Float[Array, "*batch layer"]  # W/(m K)
-    capacity: Float[Array, "*batch layer"]  # J/(m^3 K)
-    contact: Float[Array, "*batch layer"]  # m^2 K/W, to what lies below
-    h_top: Float[Array, "*batch"]  # W/(m^2 K)
-    r_bottom: Float[Array, "*batch"]  # m^2 K/W; 0 is isothermal
+    k_lateral: Inexact[Array, "*batch region"]  # W/(m K)
+    k_vertical: Inexact[Array, "*batch region"]  # W/(m K)
+    capacity: Float[Array, "*batch region"]  # J/(m^3 K)
+    contact: Inexact[Array, "*batch layer"]  # m^2 K/W, to what lies below
+    h_top: Inexact[Array, "*batch"]  # W/(m^2 K)
+    r_bottom: Inexact[Array, "*batch"]  # m^2 K/W; 0 is isothermal
 
 
 class Radiation(NamedTuple):
@@ -44,7 +48,7 @@ class ConductivityLaws(NamedTuple):
     radiation: Radiation | None = None  # None if no face radiates
 
     @property
-    def of_regions(self) -> tuple[Float[Array, "*batch region ..."], ...]:
+    def of_regions(self) -> tuple[Float[Array, " ..."], ...]:
         """The entries that tell one region's law from another's."""
         return self[1:6]
 

@@ -36,7 +36,7 @@ def pretty(unit: str) -> str:
     return unit.replace("m2", "m²").replace("m3", "m³").replace("degC", "°C").replace("ohm", "Ω")
 
 
-def scaled(title: str, values: ArrayLike, unit: str) -> tuple[Float[np.ndarray, ...], str]:
+def scaled(title: str, values: ArrayLike, unit: str) -> tuple[Float[np.ndarray, " ..."], str]:
     """Return SI values in a readable unit, and an axis title that names it."""
     values = np.asarray(values, float)
     largest = np.abs(values[np.isfinite(values)]).max(initial=0)

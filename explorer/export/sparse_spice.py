@@ -26,7 +26,7 @@ def _lines(found: lines.Lines) -> Lines:
             yield f"Gl{m}_{port} 0 s{port} l{m}_{n} 0 {number(weight**0.5)}"
 
 
-def _relayed(name: str, gains: Float[np.ndarray, ...], ends: Callable[..., str]) -> Lines:
+def _relayed(name: str, gains: Float[np.ndarray, " ..."], ends: Callable[..., str]) -> Lines:
     """Yield a source for each gain that is not zero. `ends` gives its four nodes."""
     for index in np.argwhere(gains):
         label = "_".join(map(str, index))

@@ -18,8 +18,8 @@ VOID = -1
 COINCIDENT = 1e-6  # of the smallest dimension: closer planes are one
 _MOST_CELLS = 4_000_000  # the coarsest mesh of so many is already past the memory limit
 
-Boxes = Float[np.ndarray, "box 3 2"]  # m, from and to along each axis
-Planes = Int[np.ndarray, "box 3 2"]  # the same, as indices of planes
+Boxes = Float[np.ndarray, "_box 3 2"]  # m, from and to along each axis
+Planes = Int[np.ndarray, "_box 3 2"]  # the same, as indices of planes
 
 
 class Cells(NamedTuple):

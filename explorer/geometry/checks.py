@@ -34,7 +34,7 @@ class Fault(NamedTuple):
     explain: Callable[[Index, int], str]
 
 
-def pick(array: Shaped[Array, ...], design: Index) -> Shaped[Array, ...]:
+def pick(array: Shaped[Array, " ..."], design: Index) -> Shaped[Array, " ..."]:
     """Index the leading design axes of an array that may be broadcast along some of them."""
     return array[tuple(min(i, n - 1) for i, n in zip(design, array.shape, strict=False))]
 

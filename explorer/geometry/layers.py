@@ -62,8 +62,8 @@ def _interpolate(
 
 
 def _by_region(
-    values: Values, lookup: Callable[[str], Float[Array, ...]], axis: int = -1
-) -> Float[Array, ...]:
+    values: Values, lookup: Callable[[str], Float[Array, " ..."]], axis: int = -1
+) -> Float[Array, " ..."]:
     """Look something up for the material of each layer and block."""
     keys = (f"{region}.material" for region in values.study.regions)
     return values.stack([values.choose(k, "", lambda n: lookup(n.lower())) for k in keys], axis)

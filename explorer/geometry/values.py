@@ -34,12 +34,12 @@ class Values:
                     return key
         return None
 
-    def constant(self, value: object) -> Float[np.ndarray, ...]:
+    def constant(self, value: object) -> Float[np.ndarray, " ..."]:
         """Give a value, or a list of them, the leading design axes."""
         array = np.asarray(value, float)
         return array.reshape((1,) * self.rank + array.shape)
 
-    def number(self, key: str, default: float | None = None) -> Float[Array, ...]:
+    def number(self, key: str, default: float | None = None) -> Float[Array, " ..."]:
         """Return one value after the design axes, or the list that the study gives for it."""
         if key in self.varied:
             return self.varied[key]
@@ -65,8 +65,8 @@ class Values:
         return self.varied.get(path, self.constant(self.study.values[key][index]))
 
     def choose(
-        self, key: str, default: str, lookup: Callable[[str], Float[Array, ...]]
-    ) -> Float[Array, ...]:
+        self, key: str, default: str, lookup: Callable[[str], Float[Array, " ..."]]
+    ) -> Float[Array, " ..."]:
         """Return what `lookup` gives for the name under a key, which may vary between designs."""
         names = np.asarray(self.varied.get(key, self.study.values.get(key, default)))
         first, *others = np.unique(names).tolist()
@@ -76,7 +76,7 @@ class Values:
             result = self.xp.where(match, lookup(name), result)
         return result
 
-    def stack(self, arrays: Sequence[Float[Array, ...]], axis: int = -1) -> Float[Array, ...]:
+    def stack(self, arrays: Sequence[Float[Array, " ..."]], axis: int = -1) -> Float[Array, " ..."]:
         """Stack arrays along a new axis, broadcasting the design axes."""
         return self.xp.stack(self.xp.broadcast_arrays(*arrays), axis)
 

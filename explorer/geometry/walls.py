@@ -54,12 +54,12 @@ def needed(design: Design) -> list[Float[np.ndarray, "*batch"]]:
     return [2 * (own + _WALLS * _decay_lengths(design.stack)) for own in reach]
 
 
-def stand_in_walls(design: Design) -> Float[np.ndarray, 2]:
+def stand_in_walls(design: Design) -> Float[np.ndarray, " 2"]:
     """Return extents along x and y that suit all of some designs."""
     return np.array([rounded(float(own.max()), up=True) for own in needed(design)])
 
 
-def within_walls(design: Design, walls: Float[np.ndarray, 2]) -> Design:
+def within_walls(design: Design, walls: Float[np.ndarray, " 2"]) -> Design:
     """Put the stand-in walls around an unbounded design."""
 
     def bounded(own: Intervals, wall: float) -> Intervals:

@@ -13,8 +13,8 @@ _FINE = 257  # places along an axis from which the nodes of scattered points are
 _MOST_CORNERS = 16  # all of those of four axes
 _LINE = 512  # of an axis's own values in a survey, which then finds a border exactly
 
-Points = Float[np.ndarray, "point axis"]
-Line = Float[np.ndarray, " value"]
+Points = Float[np.ndarray, "_point axis"]
+Line = Float[np.ndarray, " _value"]
 
 
 def to_unit(

@@ -91,7 +91,7 @@ def _extrapolated(
     values: Float[np.ndarray, "time ..."],
     cut: float,
     power: float,
-) -> tuple[Float[np.ndarray, ...], float]:
+) -> tuple[Float[np.ndarray, " ..."], float]:
     """Fit values = start + slope (t/cut)^power. Return the start, and the squared residual."""
     first = int(np.searchsorted(times, cut * (1 - 1e-9)))
     window = slice(first, max(int(np.searchsorted(times, _WINDOW * cut)), first + _FEWEST))

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from explorer.errors import InputError
 
-Places = Float[np.ndarray, "node 3"]  # of an element's nodes, in the unit tetrahedron or cube
+Places = Float[np.ndarray, "place 3"]  # of an element's nodes, in the unit tetrahedron or cube
 Indices = Int[np.ndarray, " _index"]
 
 

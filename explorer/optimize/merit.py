@@ -27,6 +27,7 @@ _SPARE_RULES = 64  # get slopes, besides four for each variable: pairs of source
 
 Point = Float[np.ndarray, " variable"]
 Gains = dict[str, Float[np.ndarray, " _entry"]]  # by which each thermal quantity is corrected
+Unread = Float[Array, " 0"]  # slopes that were not taken
 
 
 class Reading(NamedTuple):
@@ -37,8 +38,8 @@ class Reading(NamedTuple):
     excess: Float[Array, " rule"]
     near: Int[Array, " near"]  # the thermal rules, and the tightest of the others
     quantities: Quantities
-    entry_slopes: Float[Array, "entry variable"]
-    rule_slopes: Float[Array, "near variable"]
+    entry_slopes: Float[Array, "entry variable"] | Unread
+    rule_slopes: Float[Array, "near variable"] | Unread
 
 
 def weighted_entries(

@@ -21,7 +21,7 @@ _RESOLVED = 30.0, 0.1  # the mesh's rate, times the time in which power changes 
 
 Times = Float[np.ndarray, " row"]
 Powers = Float[np.ndarray, "row port"]
-OnGrid = Float[np.ndarray, "instant column"]
+OnGrid = Float[np.ndarray, "_instant column"]
 
 
 class Places(NamedTuple):
@@ -189,7 +189,9 @@ def exposure_in(times: Times, power: Powers) -> float:
     return float(min(stays))
 
 
-def waveform(times: Times, power: Powers, wanted: Times, periodic: bool = False) -> Segments:
+def waveform(
+    times: Times, power: Powers, wanted: Float[np.ndarray, " wanted"], periodic: bool = False
+) -> Segments:
     """Return the drive through some rows, in which a repeated time is a jump."""
     segment = (np.searchsorted(times, wanted) - 1).clip(0, len(times) - 2)
     lengths = np.diff(times)

@@ -58,7 +58,7 @@ class Scope:
     study: Study
     sample: Layout  # along one leading axis
     valid: Bool[np.ndarray, " #sample"]
-    walls: Float[np.ndarray, 2]  # m, the extents that stand in for an unbounded stack
+    walls: Float[np.ndarray, " 2"]  # m, the extents that stand in for an unbounded stack
 
     @property
     def pulsed(self) -> bool:

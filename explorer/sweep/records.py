@@ -71,7 +71,7 @@ Index = tuple[int, ...]
 Picks = tuple[Int[np.ndarray, " design"], ...]
 
 
-def trimmed(array: Shaped[Array, ...] | np.bool_, shape: Index) -> Shaped[np.ndarray, ...]:
+def trimmed(array: Shaped[Array, " ..."] | np.bool_, shape: Index) -> Shaped[np.ndarray, " ..."]:
     """Cut a block's array to its shape, and broadcast it there."""
     cut = np.asarray(array)[tuple(map(slice, shape[: array.ndim]))]
     return np.broadcast_to(cut, shape + cut.shape[len(shape) :])
@@ -103,7 +103,7 @@ class Chunk(NamedTuple):
 class Records:
     """A chunk ready to be written. Missing ports and invalid designs hold NaN."""
 
-    values: dict[str, Float[np.ndarray, ...]]
+    values: dict[str, Float[np.ndarray, " ..."]]
     valid: Bool[np.ndarray, "*block"]
     reasons: Shaped[np.ndarray, "*block"] | None  # None if every design is valid
     interpolated: Bool[np.ndarray, "*block"]

@@ -16,7 +16,7 @@ from kernels.numerics.backend import Array, namespace
 
 _COLD = 1e-4, 1e-6  # a share of the highest rise, and K: a defect below them is only noise
 
-Rises = Float[Array, "*shape"]
+Rises = Float[Array, "*#shape"]
 
 
 def climb(

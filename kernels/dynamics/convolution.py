@@ -11,10 +11,10 @@ from kernels.numerics.backend import Array, kernel, namespace
 _SERIES = 1e-3  # steps shorter than this many time constants would cancel in the closed form
 
 States = Float[Array, "pole port"]  # W, the power through each pole's low-pass filter
-StepWeights = tuple[Float[Array, "*step pole"], Float[Array, "*step pole"]]
+StepWeights = tuple[Float[Array, "*step"], Float[Array, "*step"]]
 
 
-def step_weights(tau: Float[Array, "*#step pole"], dt: Float[Array, ...]) -> StepWeights:
+def step_weights(tau: Float[Array, "*#step"], dt: Float[Array, "*#step"]) -> StepWeights:
     """Solve tau x' + x = p over a step in which p runs straight from p0 to p1, for any dt >= 0.
 
     x1 = p0 + decay (x0 - p0) + ramp (p1 - p0)

@@ -21,7 +21,7 @@ class PulseWeights(NamedTuple):
     """The stack's share of the work."""
 
     model: PortModel  # as weights
-    pulsed: Float[Array, "depth heated gaussian"]  # at the end of a settled pulse
+    pulsed: Float[Array, "*batch depth heated gaussian"]  # at the end of a settled pulse
 
 
 def pulse_weights(

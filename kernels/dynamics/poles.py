@@ -15,6 +15,8 @@ from kernels.design import Pulse
 from kernels.numerics.backend import Array, namespace
 
 Taus = Float[Array, " pole"]
+Residues = Float[Array, "*batch pole port column"]  # K/W; one column is their product with a power
+Weights = Float[Array, "*batch heated heated pole gaussian"]  # the same, before a layout is applied
 
 
 def after_step(tau: Taus, times: Float[Array, " time"]) -> Float[Array, "time pole"]:
@@ -36,8 +38,8 @@ def end_of_pulse(pulse: Pulse, tau: Taus) -> Float[Array, "... pole"]:
 class PoleResidue(NamedTuple):
     """An impedance by its time constants and residues."""
 
-    tau: Taus  # s
-    residues: Float[Array, "pole port column"]  # K/W; or one column, their product with a power
+    tau: Float[Array, "*batch pole"]  # s
+    residues: Residues | Weights
 
     def combine(self, factors: Inexact[Array, "*n pole"]) -> Inexact[Array, "*n port column"]:
         """Sum the residues with the factors that a function of this module gives."""

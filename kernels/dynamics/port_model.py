@@ -41,8 +41,8 @@ class PortModel(NamedTuple):
     """
 
     poles: PoleResidue
-    shares: Float[Array, "link port column"] | None  # K/W; None if k is constant
-    order: Int[Array, " region"]  # from the main heat sink inwards
+    shares: Float[Array, " ..."] | None  # K/W, (link, port, column); None if k is constant
+    order: Int[Array, "*batch region"]  # from the main heat sink inwards
 
 
 def on_lattice(slowest: float) -> float:
@@ -140,7 +140,7 @@ def port_model_weights(
 
 
 def each_matrix(
-    model: PortModel, change: Callable[[Float[Array, ...]], Float[Array, "n port column"]]
+    model: PortModel, change: Callable[[Float[Array, " ..."]], Float[Array, "n port column"]]
 ) -> PortModel:
     """Apply a function to the residues and to the shares."""
     poles = model.poles._replace(residues=change(model.poles.residues))

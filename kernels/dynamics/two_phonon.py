@@ -30,7 +30,7 @@ from kernels.numerics.backend import Array, namespace, take_last
 _SLACK = 1e-9  # of a box, within which it counts as whole or as missed
 _FAR = 1e3  # m, past every edge
 
-Boxes = Float[Array, "*#batch box 3"]  # corners in x, y and depth, m
+Boxes = Float[Array, "*#batch _box 3"]  # corners in x, y and depth, m
 Unit = Callable[[Taus], Inexact[Array, "n pole"]]  # the response of unit relaxations to some drive
 
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from kernels.numerics.backend import Array, Flag
+from kernels.numerics.backend import Array
 
 THERMAL_VOLTAGE = 8.617333262e-5  # V/K
 _REFERENCE = 300.0  # K
@@ -30,7 +30,7 @@ class Dissipation(NamedTuple):
 
     power: Float[Array, "*port"]  # W
     current: Float[Array, "*port"]  # A, of the drain or the collector
-    valid: Flag  # whether the model holds there
+    valid: Bool[Array, " ..."]  # whether the model holds there
 
 
 def hemt(width: PerSegment, temperature: PerSegment, values: Values) -> Dissipation:

@@ -36,7 +36,7 @@ class Sources(NamedTuple):
 
 
 def _modes(
-    split: EwaldSplit, center: Float[Array, " n"], size: Float[Array, " n"], extent: Scalar
+    split: EwaldSplit, center: Float[Array, " n"], size: Float[Array, " #n"], extent: Scalar
 ) -> Float[Array, "mode n"]:
     """Average each cosine over some intervals or points."""
     xp, m = namespace(center, extent), np.arange(split.modes)[:, None]

@@ -30,28 +30,29 @@ _COMPACT = 0.03  # widths; the second difference of shorter intervals cancels, s
 
 Sizes = Float[Array, "*#pair"]
 Widths = Float[Array, " gaussian"]
-Factor = Float[Array, "*pair gaussian"]
+Term = Float[Array, "*#pair #gaussian"]
+Factor = Float[Array, "*#pair _gaussian"]  # with the uniform mode, or without the quiet Gaussians
 
 
-def _ierfc_tangent(u: Factor, change: Factor) -> tuple[Factor, Factor]:
+def _ierfc_tangent(u: Term, change: Term) -> tuple[Term, Term]:
     return _ierfc(u), -erfc_parts(u)[1] * change
 
 
 @backend.with_derivative(_ierfc_tangent)
-def _ierfc(u: Factor) -> Factor:
+def _ierfc(u: Term) -> Term:
     """Return the integral of erfc from u on, for u >= 0."""
     gaussian, erfc = erfc_parts(u)
     return gaussian / sqrt(pi) - u * erfc
 
 
-def _compact(distance: Factor, spread: Factor, inverse: Factor) -> Factor:
+def _compact(distance: Term, spread: Term, inverse: Term) -> Term:
     """Average the free kernel over short intervals; `spread` sums their squared sizes."""
     u2 = (distance * inverse) ** 2
     correction = 1 + spread * inverse**2 * (2 * u2 - 1) / 12
     return namespace(u2).exp(-u2) * inverse / sqrt(pi) * correction
 
 
-def _free_interval(distance: Factor, a: Factor, b: Factor, width: Factor) -> Factor:
+def _free_interval(distance: Term, a: Term, b: Term, width: Term) -> Term:
     """Take the second difference of |d|/2 + width * ierfc(|d|/(2 width)) over both intervals."""
     xp, inverse = namespace(distance, a, b, width), 0.5 / width
     overlap = tails = xp.zeros(())
@@ -65,23 +66,23 @@ def _free_interval(distance: Factor, a: Factor, b: Factor, width: Factor) -> Fac
     return xp.where(a + b < _COMPACT * width, _compact(distance, a**2 + b**2, inverse), exact)
 
 
-def _free_point(distance: Factor, size: Factor, width: Factor) -> Factor:
+def _free_point(distance: Term, size: Term, width: Term) -> Term:
     upper, lower = ((distance + half) * (0.5 / width) for half in (size / 2, -size / 2))
     return (erf(upper) - erf(lower)) * (0.5 / size)
 
 
-def _walls_at_points(u: Sizes, b: Sizes, extent: Scalar, widths: Widths) -> Factor:
+def _walls_at_points(u: Sizes, b: Sizes, extent: Scalar, widths: Widths) -> Term:
     """Sum `free` at u + L and u - L. Each edge of the source has only one image within reach."""
     xp, u, b, width = namespace(u, widths), u[..., None], b[..., None], widths[(None,) * u.ndim]
 
-    def edge(place: Factor) -> Factor:
+    def edge(place: Term) -> Term:
         side = xp.where(place < 0, -1.0, 1.0)
         return side * (1 - erf((extent - side * place) * (0.5 / width)))
 
     return (edge(u + b / 2) - edge(u - b / 2)) * (0.5 / b)
 
 
-def free(distance: Sizes, a: Sizes | None, b: Sizes, widths: Widths) -> Factor:
+def free(distance: Sizes, a: Sizes | None, b: Sizes, widths: Widths) -> Term:
     """Average exp(-d^2/(4 w^2))/(2 w sqrt(pi)), the kernel without walls, over two intervals.
 
     `a` is the observer's size, or None for a point, and `b` the source's.
@@ -92,7 +93,7 @@ def free(distance: Sizes, a: Sizes | None, b: Sizes, widths: Widths) -> Factor:
     return _free_interval(distance, a[..., None], b, width)
 
 
-def _cosines(turn: Sizes, a: Sizes | None, b: Sizes, extent: Scalar, widths: Widths) -> Factor:
+def _cosines(turn: Sizes, a: Sizes | None, b: Sizes, extent: Scalar, widths: Widths) -> Term:
     """Sum the damped modes at a phase of `turn` times pi times their order."""
     xp, order = namespace(turn, widths), np.arange(1, COSINES + 1)
     m = order[(None,) * turn.ndim]

@@ -89,7 +89,9 @@ class Axis:
         return matrix
 
     def locate(
-        self, points: Float[np.ndarray, " point"], side: Int[np.ndarray, " #point"]
+        self,
+        points: Float[np.ndarray, " point"],
+        side: Int[np.ndarray, " #point"] | Int[np.ndarray, ""],
     ) -> Int[np.ndarray, " point"]:
         """Return each point's cell. On a plane, that after it (side 1) or before it (-1)."""
         nudged = points + side * _ON_PLANE * np.diff(self.edges).min()

@@ -28,6 +28,8 @@ _WINDOW = 2  # steps whose gain of energy stands for the error (Hestenes and Sti
 _SOFTEST = 1e-5  # taken as the least eigenvalue against the reference, for stopping within a window
 
 Fields = Float[Array, "n x y z"]
+OnModes = Float[Array, "n x_mode y_mode z_mode"]
+Diagonal = Float[Array, "x_mode y_mode z_mode"]
 Matrices = tuple[Float[Array, "_ _"], ...]  # one along each axis
 PerField = Float[Array, " n"]
 
@@ -36,7 +38,7 @@ class Operator(NamedTuple):
     """K + s C, and its reference body."""
 
     basis: Matrices  # (mode, unknown)
-    diagonal: Float[Array, "x_mode y_mode z_mode"]  # D
+    diagonal: Diagonal  # D
     scale: Float[Array, "x y z"]  # the inverse root of the reference's eigenvalues
     inclusions: tuple[tuple[Matrices, Float[Array, "_ _ _"]], ...]  # modes, inverse eigenvalues
 
@@ -51,7 +53,7 @@ class _Search(NamedTuple):
     gains: Float[Array, "n window"]
 
 
-def expand(matrices: Matrices, fields: Fields) -> Fields:
+def expand(matrices: Matrices, fields: Fields) -> OnModes:
     """Apply a matrix along each axis."""
     (x, y, z), (count, nx, _, nz) = matrices, fields.shape
     fields = backend.matmul(x, fields.reshape(count, nx, -1))
@@ -59,7 +61,7 @@ def expand(matrices: Matrices, fields: Fields) -> Fields:
     return backend.matmul(fields.reshape(-1, nz), z.T).reshape(count, len(x), len(y), len(z))
 
 
-def collect(matrices: Matrices, fields: Fields) -> Fields:
+def collect(matrices: Matrices, fields: OnModes) -> Fields:
     """Apply the transpose of `expand`, in the order that keeps the costly axis's arrays small."""
     (x, y, z), (count, nx, ny, nz) = matrices, fields.shape
     fields = backend.matmul(fields.reshape(-1, nz), z)
@@ -72,7 +74,7 @@ def on_modes(
     cells: Float[Array, "4 x_cell y_cell z_cell"],
     cell: tuple[Int[Array, " _mode"], ...],
     stiffness: tuple[Float[Array, " _mode"], ...],
-) -> tuple[Float[Array, "x y z"], Float[Array, "x y z"]]:
+) -> tuple[Diagonal, Diagonal]:
     """Return the diagonals of K and C, from each cell's gx, gy, gz and c."""
     xp, (sx, sy, sz) = namespace(cells), stiffness
     gx, gy, gz, c = xp.take(xp.take(cells, cell[2], 3), cell[1], 2)
@@ -80,7 +82,7 @@ def on_modes(
     return gx[cell[0]] * sx[:, None, None] + across[cell[0]], c[cell[0]]
 
 
-def apply(basis: Matrices, diagonal: Float[Array, "x y z"], fields: Fields) -> Fields:
+def apply(basis: Matrices, diagonal: Diagonal, fields: Fields) -> Fields:
     """Return B^T D B u."""
     return collect(basis, diagonal[None] * expand(basis, fields))
 
@@ -106,7 +108,7 @@ def _each(values: PerField) -> Float[Array, "n 1 1 1"]:
 
 @kernel()
 def solve(
-    operator: Operator, loads: Fields, share: Scalar, floor: PerField
+    operator: Operator, loads: Fields, share: Scalar, floor: Float[Array, " #n"]
 ) -> tuple[Fields, PerField, Int[Array, " n"]]:
     """Solve by conjugate gradients, in the operator's own precision.
 

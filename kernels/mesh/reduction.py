@@ -13,8 +13,8 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float
 
-from kernels.mesh.operator import Fields, Matrices, collect, expand
-from kernels.numerics.backend import Array, kernel
+from kernels.mesh.operator import Diagonal, Fields, Matrices, collect, expand
+from kernels.numerics.backend import kernel
 
 _DEPENDENT = 1e-11  # of a field's energy: if less is new, it would add only rounding errors
 _FASTEST = 1e-17  # of the slowest time constant; rounding can push a faster one past zero
@@ -24,10 +24,7 @@ Square = Float[np.ndarray, "field field"]
 
 @kernel()
 def flows(
-    basis: Matrices,
-    conductance: Float[Array, "x y z"],
-    capacity: Float[Array, "x y z"],
-    fields: Fields,
+    basis: Matrices, conductance: Diagonal, capacity: Diagonal, fields: Fields
 ) -> tuple[Fields, Fields]:
     """Return K u and C u."""
     modal = expand(basis, fields)

@@ -108,7 +108,7 @@ def indices(count: int, like: object) -> Int[Array, " count"]:
 
 
 def add_at(
-    array: Float[Array, "*shape"], index: object, values: Float[Array, ...]
+    array: Float[Array, "*shape"], index: object, values: Float[Array, " ..."]
 ) -> Float[Array, "*shape"]:
     """Return `array` with `values` added at `index`. Repeated places add up."""
     if on_jax(array, index, values):
@@ -157,7 +157,7 @@ def join_rows(parts: list[Float[Array, "_ column"]]) -> Float[Array, "row column
     return joined
 
 
-def matmul(left: Shaped[Array, "... k"], right: Shaped[Array, ...]) -> Shaped[Array, ...]:
+def matmul(left: Shaped[Array, "... k"], right: Shaped[Array, " ..."]) -> Shaped[Array, " ..."]:
     """Multiply at the arrays' full precision, which a GPU does not do by itself in float32."""
     if on_jax(left, right):
         return namespace(left, right).matmul(left, right, precision="highest")
@@ -177,7 +177,7 @@ def with_derivative(
     """Give JAX a rule `tangent(x, dx) -> (y, dy)` for a function of one array."""
 
     def decorate(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        def call(x: Shaped[Array, ...]) -> Shaped[Array, ...]:
+        def call(x: Shaped[Array, " ..."]) -> Shaped[Array, " ..."]:
             if not on_jax(x):
                 return function(x)
             ruled = _jax.custom_jvp(function)

@@ -19,10 +19,10 @@ _TINY = 1e-25  # moves a rate off zero, in float32 too, and changes no other
 _GONE, _PIVOT = 6.5, 3.5  # erfc is below 1e-19 past the first, and the second maps to t = 0
 _DEGREE = 15  # gives erfc to 1e-14
 
-Reals = Float[Array, "*shape"]
+Reals = Float[Array, "*#shape"]
 
 
-def growth(rate: Float[Array, "*#shape"], x: Reals) -> Reals:
+def growth(rate: Reals, x: Reals) -> Reals:
     """Return (exp(rate x) - 1)/rate, which is x at a rate of zero."""
     if (xp := namespace(rate, x)) is np:
         return np.expm1((rate := rate + _TINY) * x) * (1 / rate)
@@ -31,7 +31,7 @@ def growth(rate: Float[Array, "*#shape"], x: Reals) -> Reals:
     return x * xp.where(small, series, (xp.exp(u) - 1) / xp.where(small, 1.0, u))
 
 
-def inverse_growth(rate: Float[Array, "*#shape"], x: Reals) -> Reals:
+def inverse_growth(rate: Reals, x: Reals) -> Reals:
     """Return ln(1 + rate x)/rate, which undoes `growth`."""
     if (xp := namespace(rate, x)) is np:
         return np.log1p((rate := rate + _TINY) * x) * (1 / rate)
@@ -40,7 +40,7 @@ def inverse_growth(rate: Float[Array, "*#shape"], x: Reals) -> Reals:
     return x * xp.where(small, series, xp.log(1 + u) / xp.where(small, 1.0, u))
 
 
-def clip_from_zero(x: Reals, last: Float[Array, "*#shape"] | float) -> Reals:
+def clip_from_zero(x: Reals, last: Reals | float) -> Reals:
     """Clip to [0, last]. The derivative is 1 at both ends, where `clip` would give a half."""
     if (xp := namespace(x, last)) is np:
         return np.minimum(np.maximum(x, 0.0), last)

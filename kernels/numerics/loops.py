@@ -59,7 +59,7 @@ def _masked(going: Callable[[S], Bool[Array, "*batch"]], step: Callable[[S], S],
     if (active := going(state)).ndim == 0:
         return step(state)
 
-    def choose(new: Shaped[Array, ...], old: Shaped[Array, ...]) -> Shaped[Array, ...]:
+    def choose(new: Shaped[Array, " ..."], old: Shaped[Array, " ..."]) -> Shaped[Array, " ..."]:
         mask = active.reshape(active.shape + (1,) * (new.ndim - active.ndim))
         return namespace(new).where(mask, new, old)
 
@@ -96,8 +96,8 @@ def map_rows(function: Callable[[Any], T], items: object) -> T:
 
 
 def in_batches(
-    function: Callable[[Any], Shaped[Array, ...]], items: object, work: int, axis: int = 0
-) -> Shaped[Array, ...]:
+    function: Callable[[Any], Shaped[Array, " ..."]], items: object, work: int, axis: int = 0
+) -> Shaped[Array, " ..."]:
     """Apply a function to slices of the items' first axis, so that its memory stays bounded.
 
     Each item takes about `work` numbers, and lies along `axis` of the result.
@@ -109,7 +109,7 @@ def in_batches(
     if traced:
         import jax
 
-        def one(item: object) -> Shaped[Array, ...]:
+        def one(item: object) -> Shaped[Array, " ..."]:
             return function(trees.map_leaves(lambda leaf: leaf[None], item)).squeeze(axis)
 
         found = jax.lax.map(jax.checkpoint(one), items, batch_size=batch)

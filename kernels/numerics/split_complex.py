@@ -26,12 +26,12 @@ class SplitComplex:
     real: Float[Array, "*shape"]
     imag: Float[Array, "*shape"]
 
-    def __add__(self, other: SplitComplex | Float[Array, ...] | float) -> SplitComplex:
+    def __add__(self, other: SplitComplex | Float[Array, " ..."] | float) -> SplitComplex:
         if isinstance(other, SplitComplex):
             return SplitComplex(self.real + other.real, self.imag + other.imag)
         return SplitComplex(self.real + other, self.imag)
 
-    def __mul__(self, other: SplitComplex | Float[Array, ...] | float) -> SplitComplex:
+    def __mul__(self, other: SplitComplex | Float[Array, " ..."] | float) -> SplitComplex:
         a, b = self.real, self.imag
         if isinstance(other, SplitComplex):
             return SplitComplex(a * other.real - b * other.imag, a * other.imag + b * other.real)

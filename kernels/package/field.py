@@ -35,7 +35,7 @@ class TierField(NamedTuple):
     """One tier's part, at some depths. That of the die leaves out its flat field."""
 
     cosines: Float[Array, "depth x_cosine y_cosine"]  # K m
-    driven: Float[Array, "depth gaussian x_cosine y_cosine"] | None  # w_q g, K m
+    driven: Float[Array, "depth gaussian x_aperture y_aperture"] | None  # w_q g, K m
     long: Float[Array, "depth x_cosine y_cosine"] | None = (
         None  # K m, the jumps' long waves below it
     )

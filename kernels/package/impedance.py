@@ -17,8 +17,8 @@ from kernels.numerics.backend import Array, namespace
 from kernels.package.tiers import package_of
 from kernels.plan import Plan
 
-Added = Float[Array, "*#batch n parity heated*mode heated*mode"]  # several X, K m^2/W
-Means = Float[Array, "*#batch interval axis_parity axis_mode"]
+Added = Float[Array, "*#batch _n parity heated*mode heated*mode"]  # several X, K m^2/W
+Means = Float[Array, "*#batch _interval _parity axis_mode"]
 
 
 def _loads(
@@ -45,7 +45,9 @@ def loads(
     return found.reshape(*found.shape[:-1], plan.z.heated, -1).swapaxes(-2, -3)
 
 
-def _along_one_row(plan: Plan, added: Added, y: Float[Array, "*#batch py n"]) -> Added:
+def _along_one_row(
+    plan: Plan, added: Added, y: Float[Array, "*#batch py n"]
+) -> Float[Array, "*batch row px size size"]:
     """Sum over the modes along y, once for all ports and for all layouts along x."""
     (px, py), count = package_of(plan).parities, package_of(plan).modes
     size, rows = plan.z.heated * count, added.shape[-4]

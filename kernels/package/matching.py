@@ -76,7 +76,11 @@ def _short_grams(tier: TierStack) -> ModalMatrix:
     return _grams(tier, 1) - _grams(tier, 1, tier.package.modes)
 
 
-def _summed(tier: TierStack, samples: Inexact[Array, "s k"], grams: ModalMatrix) -> ModalMatrix:
+def _summed(
+    tier: TierStack,
+    samples: Inexact[Array, "s k"],
+    grams: Float[Array, "gaussian parity mode mode"],
+) -> Inexact[Array, "s parity mode mode"]:
     """Fit an impedance by the Gaussians, and sum their matrices."""
     weights, table = gaussian_sum.fit(tier.whole, samples), grams.reshape(len(grams), -1)
     found = weights.real @ table

@@ -28,8 +28,8 @@ _CROWDED = np.linspace(-0.5, 0.5, 5)  # places across an aperture, at which a k(
 _FINEST = 1 / 8  # of the aperture: the package sees the die's heat only after it has spread
 
 Extents = Float[Array, "layer 2"]  # m, along x and y
-Modal = Inexact[Array, "*batch parity mode"]
-ModalMatrix = Inexact[Array, "*batch parity mode mode"]
+Modal = Inexact[Array, "*batch parity _mode"]  # a tier's modes, or an aperture's
+ModalMatrix = Inexact[Array, "*batch parity _mode _mode"]
 
 
 def package_of(plan: Plan) -> Package:

@@ -26,7 +26,7 @@ class Steps(NamedTuple):
     dt: Float[np.ndarray, " instant-1"]  # s
     start: Modes | None  # y at the first instant; None: as at the last, which makes a period
 
-    def admitted(self, q: Amplitudes) -> Amplitudes:
+    def admitted(self, q: Amplitudes | Matrices) -> Amplitudes | Matrices:
         """Return q, which may change in any way."""
         return q
 
@@ -80,18 +80,18 @@ class Tones(NamedTuple):
 
     omega: Float[np.ndarray, "*phase"]  # rad/s, the mixing frequencies in FFT order
 
-    def admitted(self, q: Amplitudes) -> Amplitudes:
+    def admitted(self, q: Float[np.ndarray, "instant mode ..."]) -> Float[np.ndarray, "1 mode ..."]:
         """Return the mean of q, since only a constant keeps the lines apart."""
         return q.mean(0, keepdims=True)
 
-    def coupled(self, tau: Modes, q: Matrices, g: Amplitudes) -> Amplitudes:
+    def coupled(self, tau: Modes, q: Float[np.ndarray, "1 mode mode"], g: Amplitudes) -> Amplitudes:
         """Return the solution, with one linear system for each line."""
         axes, same = range(self.omega.ndim), np.eye(len(tau))
         lines = np.fft.fftn(g.reshape(*self.omega.shape, -1, 1), axes=axes)
         found = np.linalg.solve(same - q[0] + 1j * self.omega[..., None, None] * tau * same, lines)
         return np.fft.ifftn(found, axes=axes).real.reshape(g.shape)
 
-    def filter(self, tau: Modes, q: Amplitudes) -> Filter:
+    def filter(self, tau: Modes, q: Float[np.ndarray, "1 mode"]) -> Filter:
         """Return the solution, line by line."""
         axes, lowpass = range(self.omega.ndim), 1 / (1 - q[0] + 1j * self.omega[..., None] * tau)
 

@@ -30,7 +30,7 @@ _ROWS, _AT_ONCE = 64, 2**17  # instants, and rises in all, of one block: it stay
 
 Amplitudes = Float[np.ndarray, "instant mode"]
 Matrices = Float[np.ndarray, "instant mode mode"]
-Places = Float[np.ndarray, "instant point"]  # rises, in knots of a curve
+Places = Float[np.ndarray, "*instant point"]  # rises, in knots of a curve
 
 
 class Curve(NamedTuple):

@@ -19,7 +19,7 @@ from kernels.plan import Plan
 _MANY = 128  # ports from which a table of all pairs is too large, and matrices are built by rows
 
 Weights = Inexact[Array, "*#batch heated heated n gaussian"]
-Pairs = Float[Array, "*#batch entry gaussian"]
+Pairs = Float[Array, "*#batch _entry gaussian"]
 
 
 def footprints(

@@ -105,7 +105,7 @@ def conduct(
 
 def in_die(
     plan: Plan,
-    modal: Float[Array, "*batch depth parity mode"],
+    modal: Float[Array, "*batch level*sample parity mode"],
     x: LateralFactors,
     y: LateralFactors,
 ) -> tuple[Samples, Float[Array, "*batch box sample"]]:

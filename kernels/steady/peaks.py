@@ -44,7 +44,7 @@ def _horner(coefficients: list[Float[Array, "*shape"]], t: Place) -> Float[Array
     return value
 
 
-def _along(polynomial: Float[Array, ...], position: list[Place], keep: int) -> list[Place]:
+def _along(polynomial: Float[Array, " ..."], position: list[Place], keep: int) -> list[Place]:
     """Fix every variable of a tensor polynomial but one; return that one's coefficients."""
     for axis in reversed(range(len(position))):
         if axis != keep:

@@ -63,8 +63,8 @@ def port_peaks(plan: Plan, samples: Samples) -> Float[Array, "*batch port"]:
 def sample_modes(
     plan: Plan,
     amplitudes: Float[Array, "*batch level*sample m n"],
-    x: Float[Array, "*#batch interval x m"],
-    y: Float[Array, "*#batch interval y n"],
+    x: Float[Array, "*#batch column x m"],
+    y: Float[Array, "*#batch row y n"],
 ) -> Samples:
     """Evaluate separable modes inside each box, from their values in each interval."""
     level, column, row = (np.array(axis.of_box) for axis in (plan.z, plan.x, plan.y))

@@ -172,7 +172,9 @@ def _sides(solid: Solid, faces: tuple[tuple[str, bool], ...]) -> list[Indices]:
     return found
 
 
-def _face(solid: Solid, unknowns: Indices, sides: Indices, isothermal: bool) -> Matrix:
+def _face(
+    solid: Solid, unknowns: Int[np.ndarray, "element node"], sides: Indices, isothermal: bool
+) -> Matrix:
     size, inner = int(unknowns.max()) + 1, (solid.twins[sides] >= 0) & (not isothermal)
     masses, here = solid.side_masses(sides), unknowns.ravel()[solid.slots(sides)]
     both = np.hstack([here[inner], unknowns.ravel()[solid.slots(solid.twins[sides[inner]])]])

@@ -166,7 +166,7 @@ class Equations:
             (self.conductance @ fields.T + s * (self.capacity @ fields.T)).T
         )
 
-    def both_flows(self, fields: Fields) -> Fields:
+    def both_flows(self, fields: Fields) -> Float[np.ndarray, " 2*n unknown"]:
         """Return K u for each field, and then C u."""
         return np.vstack([(own @ fields.T).T for own in (self.conductance, self.capacity)])
 

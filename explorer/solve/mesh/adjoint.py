@@ -37,7 +37,7 @@ _REDUCED_STEP = 1e-4  # relative, for central differences of what follows from t
 _CLOSER = 1.25  # shifts, since a slope errs like the fields, and not like their square as Z does
 _AT_ONCE = 2**15  # modes in one product of all fields
 
-Vector = Float[np.ndarray, " n"]
+Vector = Float[np.ndarray, " _n"]
 Amplitudes = Float[np.ndarray, "mode box"]
 
 

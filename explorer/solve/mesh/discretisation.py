@@ -130,7 +130,7 @@ class Mesh:
 
     def _with_films(
         self, values: Shaped[np.ndarray, "x y z"], fill: float
-    ) -> Shaped[np.ndarray, ...]:
+    ) -> Shaped[np.ndarray, " ..."]:
         return np.pad(values, [(0, len(own)) for own in self.films], constant_values=fill)
 
     def _each_film(self) -> Iterator[tuple[int, int, tuple[slice | int, ...]]]:

@@ -57,7 +57,9 @@ def steady_error(model: Model, finer: Model) -> tuple[float, int]:
         spans = finer.spanning(power[None] @ finer.merge[: len(power)], finer.factors)
         fine += [projection.at_rest(own, loads) for own, _, loads in spans if own is not sector]
 
-    def readings(own: Model, found: list[Projection[Sector]]) -> tuple[Float[np.ndarray, ...], ...]:
+    def readings(
+        own: Model, found: list[Projection[Sector]]
+    ) -> tuple[Float[np.ndarray, " ..."], ...]:
         vectors, field = own.modes(found[:1])[1], own.linear_field(found, power)
         rises = np.append(own.means(field), own.hottest_points(field)[0])
         return (patterns @ vectors.T @ vectors)[:, leaders], rises

@@ -39,7 +39,7 @@ class Equations(Protocol):
     def flows(self, fields: Fields, s: float) -> Fields:
         """Return (K + s C) u."""
 
-    def both_flows(self, fields: Fields) -> Fields:
+    def both_flows(self, fields: Fields) -> Float[np.ndarray, " 2*n *unknown"]:
         """Return K u for each field, and then C u."""
 
     def reference_gram(self, loads: Fields) -> Float[np.ndarray, "n n"]:

@@ -24,7 +24,7 @@ _POOR = 4.0  # a block gets its own body if it conducts this many times worse th
 Column = Float[np.ndarray, "4 z"]  # as `Mesh.properties`, for the cells and films in depth
 Range = tuple[int, int]  # of planes
 Ends = tuple[float, ...]  # conductances, W/(m^2 K); infinite holds an end at zero
-Modes = tuple[Float[np.ndarray, "mode local"], Float[np.ndarray, " local"]]  # and eigenvalues
+Modes = tuple[Float[np.ndarray, "_mode _local"], Float[np.ndarray, " _local"]]  # and eigenvalues
 
 
 class Inclusion(NamedTuple):

@@ -140,7 +140,7 @@ class Sector:
             turn, values = separate(self.basis[2], *self._weights(2, s))
             rough, loads = self._rough(s, turn, values), loads @ turn
 
-        def some(own: slice) -> tuple[Shaped[Array, ...], ...]:
+        def some(own: slice) -> tuple[Shaped[Array, " ..."], ...]:
             return to_numpy(operator.solve(rough, loads[own], np.asarray(share), np.full(1, floor)))
 
         fields, energy, steps = map(
@@ -161,7 +161,7 @@ class Sector:
             self.in_chunks(lambda own: operator.apply(basis, diagonal, fields[own]), len(fields))
         )
 
-    def both_flows(self, fields: Fields) -> Fields:
+    def both_flows(self, fields: Fields) -> Float[np.ndarray, "2*n x y z"]:
         """Return K u for each field, and then C u."""
         exact = self.basis, self.conductance, self.capacity
         flows = self.in_chunks(lambda own: reduction.flows(*exact, fields[own]), len(fields))

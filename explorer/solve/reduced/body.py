@@ -88,7 +88,7 @@ class Body(ABC):
         rises = snapshots @ span.nodes
         return {n: np.unique(own[rises[:, own].argmax(1)]) for n, own in self.regions.items()}
 
-    def _driven(self, residuals: Fields, s: float) -> Fields:
+    def _driven(self, residuals: Fields, s: float) -> Float[np.ndarray, " mix *unknown"]:
         """Return the fields that the largest mixes of some residuals drive at a rate."""
         sizes, mixes = np.linalg.eigh(self.sector.reference_gram(residuals))
         kept = mixes[:, sizes >= _NEW**2 * sizes[-1]][:, -1 - len(self.patterns) :]

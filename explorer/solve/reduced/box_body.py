@@ -38,7 +38,7 @@ class _Coefficients(NamedTuple):
     factors: Factors
 
 
-def _flat(fields: operator.Fields) -> OnNodes:
+def _flat(fields: Float[np.ndarray, "n ..."] | operator.Fields) -> OnNodes:
     return np.asarray(fields).reshape(len(fields), -1)
 
 

@@ -86,7 +86,9 @@ def _at_rest(
     return stop_gradient(xp.where(near, xp.exp(-((left / _AT_REST) ** 2)), 0.0))
 
 
-def _mixed(weight: Float[Array, ...], rise: Rises, steady: Rises) -> Rises:
+def _mixed(
+    weight: Float[Array, "*#shape"], rise: Float[Array, "*#shape"], steady: Float[Array, "*#shape"]
+) -> Float[Array, "*shape"]:
     xp = namespace(weight, rise, steady)
     return rise + weight * (xp.where(weight > 0, steady, 0.0) - rise)
 

@@ -107,7 +107,9 @@ def patterns_of(demand: Demand) -> Powers:
     return (patterns / np.abs(patterns).sum(1, keepdims=True)).round(12)
 
 
-def _prepared(design: Design, shares: Powers, patterns: Powers, demand: Demand) -> BoxBody | None:
+def _prepared(
+    design: Design, shares: Float[np.ndarray, "port part"], patterns: Powers, demand: Demand
+) -> BoxBody | None:
     x, y = np.minimum(demand.symmetry, symmetry_of(design)).tolist()
     try:
         mesh = build_mesh(design, (x, y), LEVELS[demand.level], demand.rate, EXPOSURE / demand.rate)
