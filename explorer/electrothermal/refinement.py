@@ -42,7 +42,7 @@ class Attempt(NamedTuple):
     drive: Callable[[Rises], Drive]  # turns a power at its instants into a drive
 
 
-def _defects(known: Labels, pair: Pair, labels: Labels) -> Rises:
+def _defects(known: Float[np.ndarray, " known"], pair: Pair, labels: Labels) -> Rises:
     true, linear = (
         np.transpose([np.interp(labels, known, own) for own in part.T]) for part in pair
     )

@@ -27,8 +27,8 @@ _BULK = 200  # blocks from which compiling, which takes a second or two, is quic
 _SETTLED = 10.0  # times the slowest pole
 _SHOWN_STEPS = 20_000  # short waveforms are subdivided up to about this many steps
 
-Times = Float[np.ndarray, " time"]
-Powers = Float[np.ndarray, "time port"]
+Times = Float[np.ndarray, " _time"]
+Powers = Float[np.ndarray, "_time port"]
 
 
 def _blocks(times: Times, power: Powers, poles: int) -> list[tuple[Times, Powers]]:

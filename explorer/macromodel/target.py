@@ -80,8 +80,10 @@ class Band:
         return slice(max(int(np.searchsorted(self.s.imag, 2 * np.pi * self.bandwidth)) + 1, 8))
 
     def step(
-        self, samples: Inexact[Array, "*n s port port"], times: Float[Array, " time"] | None = None
-    ) -> Float[np.ndarray, "*n time port port"]:
+        self,
+        samples: Inexact[Array, "*n s port column"],
+        times: Float[Array, " time"] | None = None,
+    ) -> Float[np.ndarray, "*n time port column"]:
         """Turn samples at `s` into step responses."""
         flat = samples.reshape(*samples.shape[:-2], -1)
         _, matrix = self._map if times is None else self._map_to(times)

@@ -35,7 +35,7 @@ def kept_apart(grid: PowerGrid) -> tuple[Labels, Labels]:
     return _classes(grid.topology.net, np.where(held, tie, -1), nominal), held.astype(int)
 
 
-def clusters(grid: PowerGrid, group: Labels, drop_step: PerNode, band: Labels) -> Labels:
+def clusters(grid: PowerGrid, group: Labels, drop_step: PerNode, band: PerNode) -> Labels:
     """Give each node its cluster, by its group, its quantised drop and its band of temperature."""
     return _classes(group, np.floor(grid.shift / drop_step), band).astype(np.int32)
 

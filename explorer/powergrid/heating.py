@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from explorer.errors import SolveError
 from explorer.graphs import components
@@ -61,7 +62,7 @@ class Thermal:
             ) from None
         self._rise = np.zeros(self._size)
 
-    def _power(self, shift: PerNode, resistance: PerBranch) -> PerNode:
+    def _power(self, shift: PerNode, resistance: PerBranch) -> Float[np.ndarray, " site"]:
         """Return the heat (W) at each site.
 
         For "wires", each end of a wire gets V^2 / 2R. For "loads", each end of a load gets

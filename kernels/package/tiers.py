@@ -27,7 +27,7 @@ _EDGE = 0.55  # flux grows as d^(-1/3) to d^(-1/2) near a step's edge, so its co
 _CROWDED = np.linspace(-0.5, 0.5, 5)  # places across an aperture, at which a k(T) mesh is finest
 _FINEST = 1 / 8  # of the aperture: the package sees the die's heat only after it has spread
 
-Extents = Float[Array, "layer 2"]  # m, along x and y
+Extents = Float[Array, "*batch layer 2"]  # m, along x and y
 Modal = Inexact[Array, "*batch parity _mode"]  # a tier's modes, or an aperture's
 ModalMatrix = Inexact[Array, "*batch parity _mode _mode"]
 
