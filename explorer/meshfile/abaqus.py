@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Int
 
 from explorer.errors import InputError, shown
 from explorer.meshfile.contents import Indices, MeshFile, one_kind
@@ -65,7 +66,9 @@ class _Sets(defaultdict[str, list[int]]):
             self.add(name, list(range(first, last + 1, *step)))
 
 
-def _positions(labels: Indices, wanted: Indices, what: str = "") -> Indices:
+def _positions(
+    labels: Indices, wanted: Int[np.ndarray, "*shape"], what: str = ""
+) -> Int[np.ndarray, "*shape"]:
     """Return where some labels stand. Unknown ones are an error if `what` they are is given."""
     order = np.argsort(labels)
     found = order[np.searchsorted(labels[order], wanted).clip(max=len(labels) - 1)]

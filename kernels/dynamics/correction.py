@@ -10,7 +10,7 @@ from kernels.numerics.backend import Array, Scalar, namespace
 
 _FAINT = 1e-2, 1e-30  # of the highest rise, and K: the ratio of two smaller rises is only noise
 
-Rises = Float[Array, "instant port"]
+Rises = Float[Array, " instant *port"]
 
 
 class Pair(NamedTuple):

@@ -53,7 +53,7 @@ def _reading(found: Followed) -> _Reading:
     return _Reading(*found.pair, found.course.hottest, np.asarray(found.error))
 
 
-def _overrun(design: Design, hottest: Float[Array, " region"]) -> Float[Array, " region"]:
+def _overrun(design: Design, hottest: Float[Array, "*#region"]) -> Float[Array, " region"]:
     return stop_gradient((design.laws.ambient + hottest) / design.laws.limit)
 
 
