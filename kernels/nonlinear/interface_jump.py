@@ -18,21 +18,21 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from kernels.design import ConductivityLaws
 from kernels.nonlinear import kirchhoff, radiation
 from kernels.nonlinear.graded_mesh import Mesh
+from kernels.numerics import loops
 from kernels.numerics.anderson import TOLERANCE, find_root, iterate
-from kernels.numerics.backend import Array, namespace, stop_gradient
+from kernels.numerics.backend import Array, Scalar, namespace, on_jax, stop_gradient
 from kernels.plan import Plan, Scales
 from kernels.stack import gaussian_sum, transfer_matrix
 from kernels.stack.weights import JumpResponses
 
 _ACCEPTED = 100 * TOLERANCE  # the iteration judges against the jumps, and this against the field
-_STAGES = 2.0 ** np.array(
-    [-10, -8, -6, -5, -4, -3, -2.5, -2, -1.5, -1, -0.6, -0.3, 0]
-)  # of the power
+# Of the power: all at once, and then in stages. The last is repeated, so that each has a next.
+_SHARES = 2.0 ** np.array([0, -10, -8, -6, -5, -4, -3, -2.5, -2, -1.5, -1, -0.6, -0.3, 0, 0])
 
 OnSides = Float[Array, "*batch side point"]
 Jumps = Float[Array, "*batch face*point"]
@@ -75,6 +75,7 @@ class Boundaries:
     ) -> None:
         self._plan, self._length, self._laws = plan, scales.length, laws
         (self._x, self._y), layers, faces = meshes, laws.limit.shape[-1], np.array(plan.faces)
+        self.layers = layers
         self._k2 = self._x.k2[..., :, None] + self._y.k2[..., None, :]
         self._shape = len(faces), *self._k2.shape[-2:]
         self._layer = transfer_matrix.face_layers(plan.faces, layers).ravel()
@@ -146,7 +147,7 @@ class Boundaries:
 
     def overrun(self, theta: OnSides) -> Float[Array, "*batch layer"]:
         """Return each layer's hottest boundary temperature over the limit of its law."""
-        hottest = self._undo(stop_gradient(theta).max(-1, keepdims=True))
+        hottest = self._undo(theta.max(-1, keepdims=True))
         hottest = namespace(hottest).where(self._solid, hottest, 0.0)
         return kirchhoff.overrun(self._laws, self._layer, hottest)
 
@@ -156,16 +157,36 @@ def flat(values: Float[Array, "*batch side x y"]) -> OnSides:
     return values.reshape(*values.shape[:-2], -1)
 
 
+class Settled(NamedTuple):
+    """The jumps of some coupled stacks."""
+
+    jumps: list[Jumps]
+    overrun: list[Float[Array, "*batch layer"]]  # as in `Correction`
+    converged: Bool[Array, "*batch"]
+
+
+class _Ramp(NamedTuple):
+    """The state before one of `_SHARES`."""
+
+    stage: Int[Array, ""]
+    guess: Jumps
+    gain: Jumps
+    going: Bool[Array, "*batch"]
+    jumps: Jumps  # those of the stage at which a design ended, and likewise the rest
+    overrun: list[Float[Array, "*batch layer"]]
+    converged: Bool[Array, "*batch"]
+
+
 def settle(
     stacks: Sequence[Boundaries],
     direct: Sequence[OnSides],
     theta_of: Callable[[list[Jumps]], Sequence[OnSides]],
-) -> tuple[list[Jumps], Bool[Array, "*batch"]]:
-    """Solve for the jumps of some coupled stacks, and tell whether they converged.
+) -> Settled:
+    """Solve for the jumps of some coupled stacks.
 
     `theta_of` is linear in the jumps, and gives `direct` without any. Where k varies too much for
-    one go, NumPy raises the power in stages. If a stage already passes a law's limit, its jumps are
-    returned, with which the full power passes it too.
+    one go, the power is raised in stages (continuation). A stage that passes a law's limit is the
+    last, since the full power passes it too. One loop holds every try, so JAX compiles only one.
     """
     xp, sizes = namespace(direct), [own.shape[-2] * own.shape[-1] // 2 for own in direct]
     ends, accepted = np.cumsum(sizes)[:-1], _ACCEPTED * xp.abs(direct[0]).max((-2, -1))
@@ -173,39 +194,55 @@ def settle(
     def joined(parts: Iterable[Jumps]) -> Jumps:
         return xp.concatenate(own, -1) if len(own := list(parts)) > 1 else own[0]
 
-    def theta_at(share: float, jumps: Jumps) -> list[OnSides]:
-        found = zip(theta_of(xp.split(jumps, ends, -1)), direct, strict=True)
-        return [theta if share == 1 else theta - (1 - share) * own for theta, own in found]
+    def theta_at(share: Scalar | float, jumps: Jumps) -> list[OnSides]:
+        full = list(theta_of(xp.split(jumps, ends, -1)))
+        if not on_jax(share) and share == 1:
+            return full
+        return [theta - (1 - share) * linear for theta, linear in zip(full, direct, strict=True)]
 
     def unmet(jumps: Jumps, theta: Sequence[OnSides]) -> Jumps:
         return jumps - joined(map(Boundaries.required, stacks, theta, xp.split(jumps, ends, -1)))
 
-    start, around = xp.zeros((*direct[0].shape[:-2], sum(sizes))), stop_gradient(direct)
-    if stacks[0].radiates:  # the linear field may then be many times too hot to start from
-        start = stop_gradient(joined(map(Boundaries.at_radiating_faces, stacks, direct)))
-        around = stop_gradient(theta_at(1, start))
-    gain = stop_gradient(joined(map(Boundaries.gain, stacks, around)))
-    guess = stop_gradient(start - unmet(start, around) * gain)
-    jumps, left = find_root(lambda own: unmet(own, theta_at(1, own)) * gain, guess)
-    converged = left <= accepted
-    if xp is not np or converged.all():
-        return xp.split(jumps, ends, -1), converged
+    def gain(theta: Sequence[OnSides]) -> Jumps:
+        return joined(map(Boundaries.gain, stacks, theta))
 
-    def stage(share: float, scale: Jumps, guess: Jumps) -> tuple[Jumps, Float[Array, "*batch"]]:
-        return iterate(lambda own: unmet(own, theta_at(share, own)) * scale, guess)
+    def advance(ramp: _Ramp) -> _Ramp:
+        share, following = (xp.asarray(_SHARES)[ramp.stage + n] for n in (0, 1))
+        scale, first = ramp.gain * ramp.going[..., None], ramp.stage == 0
+        jumps, left = iterate(lambda own: unmet(own, theta_at(share, own)) * scale, ramp.guess)
+        overrun = list(map(Boundaries.overrun, stacks, theta := theta_at(share, jumps)))
+        # A gain from a field that was far too hot can hide a residual ten thousand times its size.
+        left = left * xp.maximum(((reached := gain(theta)) / ramp.gain).max(-1), 1.0)
+        good, passed = left <= accepted, xp.concatenate(overrun, -1).max(-1) > 1
+        done = ramp.going & good & ((share == 1) | passed)
+        taken = (first | done)[..., None]
+        return _Ramp(
+            ramp.stage + 1,
+            xp.where(first, 0.0, jumps * following / share),
+            xp.where(first, 1.0, reached),
+            ramp.going & ~done & (first | good & (share < 1)),
+            xp.where(taken, jumps, ramp.jumps),
+            [xp.where(taken, a, b) for a, b in zip(overrun, ramp.overrun, strict=True)],
+            ramp.converged | done,
+        )
 
-    staged: Jumps = np.zeros_like(jumps)
-    failed, last = ~converged, _STAGES[0]
-    for share in _STAGES:
-        scale = joined(map(Boundaries.gain, stacks, theta_at(last, staged))) * failed[..., None]
-        staged, left = stage(share, scale, staged * share / last)
-        last, passed = share, map(Boundaries.overrun, stacks, theta_at(share, staged))
-        good = failed & (left <= accepted)
-        done = good & ((share == 1) | np.any([own.max(-1) > 1 for own in passed], 0))
-        jumps, converged = np.where(done[..., None], staged, jumps), converged | done
-        if not (failed := good & ~done).any():
-            break
-    return xp.split(jumps, ends, -1), converged
+    def solve(_: object, guess: Jumps) -> tuple[Jumps, tuple[list[Array], Float[Array, "*batch"]]]:
+        around, going = list(direct), xp.ones(guess.shape[:-1], bool)
+        if stacks[0].radiates:  # the linear field may then be many times too hot to start from
+            guess = joined(map(Boundaries.at_radiating_faces, stacks, direct))
+            around = theta_at(1.0, guess)
+        guess = guess - (scale := gain(around)) * unmet(guess, around)
+        cold = [xp.zeros(stack.layers) for stack in stacks]
+        start = _Ramp(xp.zeros((), int), guess, scale, going, guess, cold, ~going)
+        end = loops.while_loop(lambda ramp: xp.any(ramp.going), advance, start)
+        return end.jumps, (end.overrun, 1.0 * end.converged)
+
+    def residual(jumps: Jumps) -> Jumps:
+        return unmet(jumps, theta := theta_at(1.0, jumps)) * gain(stop_gradient(theta))
+
+    zero = xp.zeros((*direct[0].shape[:-2], sum(sizes)))
+    jumps, (overrun, converged) = find_root(residual, zero, solve)
+    return Settled(xp.split(jumps, ends, -1), overrun, converged > 0)
 
 
 def correct(
@@ -219,6 +256,7 @@ def correct(
 ) -> Correction:
     """Solve for a flat stack's jumps. `direct` is the sources' theta on both sides of each face."""
     faces = Boundaries(plan, scales, laws, stack, (x, y))
-    (jumps,), converged = settle([faces], [direct], lambda own: [direct + faces.added(own[0])])
-    overrun = faces.overrun(direct + faces.added(jumps))
+    (jumps,), (overrun,), converged = settle(
+        [faces], [direct], lambda own: [direct + faces.added(own[0])]
+    )
     return Correction(faces.at_depths(stack, jumps), overrun, converged)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -12,6 +12,7 @@ from kernels.numerics import backend, loops
 from kernels.numerics.backend import Array, namespace
 
 TOLERANCE = 1e-8  # of the solution's largest entry: far below any mesh's error
+_SLOPES = 1e-5  # likewise: a derivative that is left further off than this is NaN
 _MEMORY = 4  # past steps in each mix; the iterations here take about ten
 _MOST_STEPS = 200  # reached only on the edge of thermal runaway
 _RIDGE = 1e-12  # keeps the mix defined while the history is empty or dependent
@@ -83,19 +84,24 @@ def iterate(
     return end.x, xp.abs(end.measured).max(-1)
 
 
-def find_root(residual: Residual, guess: Float[Array, "*batch n"]) -> Root:
-    """Return x with residual(x) = 0, and the largest residual left, which the caller checks.
+def find_root(
+    residual: Residual,
+    guess: Float[Array, "*batch n"],
+    solve: Callable[[Residual, Float[Array, "*batch n"]], tuple[Array, Any]] = iterate,
+) -> tuple[Float[Array, "*batch n"], Any]:
+    """Return x with residual(x) = 0, and the floats by which the caller checks what `solve` did.
 
-    Derivatives follow from the implicit function theorem, by the same iteration.
+    Derivatives follow from the implicit function theorem, by Anderson's iteration.
     """
     if not backend.on_jax(guess):
-        return iterate(residual, guess)
+        return solve(residual, guess)
     import jax
 
     def linear(operator: Residual, right: Float[Array, " n"]) -> Float[Array, " n"]:
-        return iterate(lambda x: operator(x) - right, right)[0]
+        x, left = iterate(lambda x: operator(x) - right, right)
+        return x * jax.numpy.where(left <= _SLOPES * jax.numpy.abs(x).max(), 1.0, np.nan)
 
     def tangent(operator: Residual, right: Float[Array, " n"]) -> Float[Array, " n"]:
         return jax.lax.custom_linear_solve(operator, right, linear, linear)
 
-    return jax.lax.custom_root(residual, guess, iterate, tangent, has_aux=True)
+    return jax.lax.custom_root(residual, guess, solve, tangent, has_aux=True)

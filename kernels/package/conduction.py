@@ -251,10 +251,10 @@ def conduct(
         return [theta + tier.boundaries.added(own) for theta, tier, own in parts]
 
     faces = [tier.boundaries for tier in tiers]
-    jumps, converged = interface_jump.settle(faces, linear(flows), theta_of)
+    jumps, overruns, converged = interface_jump.settle(faces, linear(flows), theta_of)
     overrun, flows = xp.zeros_like(laws.limit), flows_of(jumps)
-    for n, (tier, theta) in enumerate(zip(tiers, theta_of(jumps), strict=True)):
-        own = tier.boundaries.overrun(theta)[..., : tier.last - tier.first + 1]
+    for n, tier in enumerate(tiers):
+        own = overruns[n][..., : tier.last - tier.first + 1]
         around = tier.first, overrun.shape[-1] - tier.first - own.shape[-1]
         overrun = xp.maximum(overrun, xp.pad(own, [(0, 0)] * (own.ndim - 1) + [around]))
         flows[n] = flows[n]._replace(jumps=jumps[n])

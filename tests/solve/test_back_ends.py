@@ -14,6 +14,7 @@ from explorer.sweep import chunks
 from explorer.sweep.choice import make_job
 from explorer.sweep.designs import designs_of
 from tests.cases import HEMT, ROOT, reference
+from tests.gradients import assert_gradient
 
 PULSE = {"power.pulse": {"period": "5 us", "duty": 0.2}}
 TABLE = {
@@ -41,6 +42,9 @@ EVERYTHING = (
         },
     }
 )
+# The conductivity of silicon changes a hundredfold here, which is too much for one go.
+CRYOGENIC = {"library": 2, "ambient": "4 K", "fingers.count": 2, "layers.substrate.material": "si"}
+FLANGE = {"material": "si", "thickness": "300 um", "size": ["2 mm", "2 mm"]}
 
 WITHOUT_JAX = """
 import sys
@@ -137,6 +141,45 @@ def test_a_block_of_designs_is_the_same_on_both_and_as_one_by_one(tmp_path, monk
             scale = 1e-3 if name == "cutoff" else 1e-4
             expected = getattr(alone, name)
             np.testing.assert_allclose(plain.read(name, index), expected, 0, scale * expected.max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("package", [{}, {"layers.flange": FLANGE}], ids=["flat", "packaged"])
+def test_both_raise_the_power_in_stages_and_agree_on_which_designs_have_a_result(package):
+    study = example(CRYOGENIC | package)
+
+    def peak(power):
+        values, ranges = {"power.per_width": power}, {"power.per_width": (1e3, 1e6)}
+        return explorer.solve_study(study, values, dynamic=False, ranges=ranges).peak_rise
+
+    compiled = jax.jit(jax.value_and_grad(peak))
+    for power in (2e3, 2e4, 4e4):
+        value, slope = compiled(power)
+        assert value == pytest.approx(peak(power), 1e-3)
+        assert_gradient(slope, (peak(1.001 * power) - peak(0.999 * power)) / (0.002 * power), 2e-3)
+    assert np.isnan(compiled(9e5)[0])
+    with pytest.raises(explorer.SolveError, match="No steady state exists"):
+        peak(9e5)
+
+
+@pytest.mark.slow
+def test_an_iteration_that_stalls_near_its_goal_is_not_taken_for_a_result():
+    """Where it stalls depends on rounding, and a quarter of these were up to 0.6% off."""
+    study, powers = example(CRYOGENIC | {"layers.flange": FLANGE}), 4e4 + 4e-5 * np.arange(16)
+    found = [explorer.solve_study(study, {"power.per_width": p}, dynamic=False) for p in powers]
+    assert np.ptp([own.peak_rise for own in found]) < 1e-3
+
+
+@pytest.mark.slow
+def test_a_sweep_that_needs_those_stages_is_the_same_on_both(tmp_path, monkeypatch):
+    powers = [f"{watts} W/mm" for watts in (2, 20, 40, 900)]
+    study = example(CRYOGENIC | {"sweep.power.per_width": powers, "sweep.ambient": ["4 K", "77 K"]})
+    plain = explorer.run_sweep(study, tmp_path / "plain.h5", store="metrics")
+    monkeypatch.setattr(chunks, "_BULK", 1)
+    compiled = explorer.run_sweep(study, tmp_path / "compiled.h5", store="metrics")
+    assert plain.read("valid").all(1).tolist() == [True, True, True, False]
+    assert (plain.read("reason") == compiled.read("reason")).all()
+    np.testing.assert_allclose(compiled.read("peak_rise"), plain.read("peak_rise"), 1e-6)
 
 
 def test_a_waveform_is_the_same_on_both(monkeypatch):
