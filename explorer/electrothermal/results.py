@@ -68,11 +68,12 @@ class Waveform:
 
 @dataclass(frozen=True)
 class DutyCurves:
-    """The highest of the ports' mean rises at the end of a settled pulse, per watt of the whole device."""
+    """The highest mean rise of a port at the end of a settled pulse, per watt of the device."""
 
     widths: Float[np.ndarray, " width"]  # s
     duties: Float[np.ndarray, " duty"]  # 0 is a single pulse
     z_th: Float[np.ndarray, "duty width"]  # K/W, with k at the ambient temperature
+    notes: tuple[str, ...] = ()  # warnings, in sentences
 
     def headline(self) -> dict[str, str]:
         """Return the main figures as text."""

@@ -215,5 +215,13 @@ def operating_point(
     gain, notes = state.gain[()], thermal.notes(steady.overrun)
     error = np.asarray(error_with_feedback(source, found))[()]
     return OperatingPoint(
-        thermal.ports, state.rise, steady.peak.max(), watts, current, gain, error, notes, steady.peak
+        thermal.ports,
+        state.rise,
+        steady.peak.max(),
+        watts,
+        current,
+        gain,
+        error,
+        notes,
+        steady.peak,
     )

@@ -174,7 +174,7 @@ def refine(
     finer = {}
     for (path, line), counts, corners in zip(knots.items(), parts, kinks, strict=True):
         finer[path] = line
-        for n in np.flatnonzero(counts > 1):
+        for n in np.flatnonzero(counts > 1).tolist():
             cuts = _at_places(line, n + np.arange(1, counts[n]) / counts[n])
             if len(inside := corners[(corners > line[n]) & (corners < line[n + 1])]):
                 cuts = inside[np.abs(inside[:, None] - cuts).argmin(0)]

@@ -156,11 +156,17 @@ class Sweep:
 
     def _too_hot(self) -> list[str]:
         """Warn of each law that ends below the highest temperature of its own material."""
-        study, hottest, known = self.study, dict[str, float](), "region_temperature" in self.variables
+        study, hottest, known = (
+            self.study,
+            dict[str, float](),
+            "region_temperature" in self.variables,
+        )
         if known:
             temperatures = np.moveaxis(self.read("region_temperature"), -1, 0)
         else:
-            temperatures = [self.read(self.peak) + self._each_design("ambient")] * len(study.regions)
+            temperatures = [self.read(self.peak) + self._each_design("ambient")] * len(
+                study.regions
+            )
         for region, kelvin in zip(study.regions, temperatures, strict=True):
             materials = np.char.lower(self._each_design(f"{region}.material"))
             for name in np.unique(materials).tolist():

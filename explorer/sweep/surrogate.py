@@ -118,11 +118,11 @@ def _corrections(job: Job, nodes: Sequence[Node], room: int) -> list[Vector | No
         designs, solver = family.lay_out(varied, 1)[0].design, ladder.solver(0, 1, False, room)
         outcomes.append(solver.evaluate(designs))
         served &= solver.covers(designs)
-    solved = *outcomes, _region_rises(job, designs, outcomes[0])
+    solved = outcomes[0], outcomes[1], _region_rises(job, designs, outcomes[0])
 
     def correction(n: int) -> Vector | None:
-        true, *others = trees.map_leaves(lambda leaf: checks.pick(leaf, (n,)), solved)
-        return vectors.correction(true, *others) if served[n] and vectors.is_smooth(true) else None
+        own = trees.map_leaves(lambda leaf: checks.pick(leaf, (n,)), solved)
+        return vectors.correction(*own) if served[n] and vectors.is_smooth(own[0]) else None
 
     return [correction(n) for n in range(len(nodes))]
 
@@ -216,7 +216,9 @@ def corrected(
         found[members], errors[members] = patch.piece.polynomial(points), patch.error
         done[members] = (labels[members] == patch.piece.label) & vectors.is_safe(found[members])
     chunk, found = chunk.without_padding(), found.reshape(*shape, -1)
-    outcome = vectors.corrected(chunk.outcome, chunk.layout.design.laws, found, errors.reshape(shape))
+    outcome = vectors.corrected(
+        chunk.outcome, chunk.layout.design.laws, found, errors.reshape(shape)
+    )
     return chunk._replace(outcome=outcome), done.reshape(shape)
 
 

@@ -8,9 +8,16 @@ import pytest
 import explorer
 
 SILICON = explorer.load_study(Path(__file__).parent / "ambient.toml")
-HEAT = [["100 K", "300 J/kgK"], ["230 K", "320 J/kgK"], ["260 K", "700 J/kgK"], ["500 K", "720 J/kgK"]]
+HEAT = [
+    ["100 K", "300 J/kgK"],
+    ["230 K", "320 J/kgK"],
+    ["260 K", "700 J/kgK"],
+    ["500 K", "720 J/kgK"],
+]
 ONLY_HEAT = {
-    "materials.m": {"k": "100 W/mK", "density": "3000 kg/m3", "specific_heat_table": HEAT},
+    "materials.m.k": "100 W/mK",
+    "materials.m.density": "3000 kg/m3",
+    "materials.m.specific_heat_table": HEAT,
     "layers.b.material": "m",
 }
 GRID = {

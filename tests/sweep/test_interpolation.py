@@ -85,7 +85,8 @@ def test_the_ambient_is_parted_at_the_rows_of_a_table(tmp_path):
     table = {250: 200, 300: 150, 301: 146, 302: 149, 1500: 100}
     rows = [[f"{kelvin} K", f"{k} W/mK"] for kelvin, k in table.items()]
     film = {"k_table": rows, "density": "6000 kg/m3", "specific_heat": "500 J/kgK"}
-    base = HOT.with_values({"materials.film": film, "layers.buffer.material": "film"})
+    film = {f"materials.film.{key}": value for key, value in film.items()}
+    base = HOT.with_values(film | {"layers.buffer.material": "film"})
     _, marked = both_ways(swept({"ambient": span("299 K", "450 K", 303)}, base), tmp_path)
     assert marked[10:].all()
 
