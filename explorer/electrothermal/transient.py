@@ -14,7 +14,12 @@ from explorer.electrothermal.device import Biased, PowerFunction, biased
 from explorer.electrothermal.refinement import Attempt, Defects, refined
 from explorer.electrothermal.results import Waveform
 from explorer.electrothermal.thermal import Thermal
-from explorer.electrothermal.waveform import PERIODS, default_duration, exposure_for
+from explorer.electrothermal.waveform import (
+    PERIODS,
+    default_duration,
+    exposure_for,
+    with_shortfall,
+)
 from explorer.solve import drives
 from explorer.study.model import Study
 from kernels.electrothermal import feedback
@@ -107,7 +112,7 @@ def simulate_device(
     thermal = Thermal(study, values, exposure=exposure)
     thermal.require_plain("simulate_device")
     source, pulse = biased(thermal, power, bias), thermal.layout.design.pulse
-    tones = () if power else tones_of(study)
+    tones, cut = () if power else tones_of(study), duration is None and not callable(bias)
     if tones and duration is None and pulse is None:
         duration = PERIODS / max(tones)
     duration = default_duration(thermal, duration)
@@ -142,4 +147,5 @@ def simulate_device(
         thermal, attempt, min(9, max(2, int(np.log2(MOST_STEPS / len(base))) + 1))
     )
     watts, rise, current = map(np.asarray, (track.output.power, track.rise, track.output.current))
-    return Waveform(thermal.ports, times, watts, rise, None if power else current, **verdict)
+    wave = Waveform(thermal.ports, times, watts, rise, None if power else current, **verdict)
+    return with_shortfall(thermal, wave, track.linear) if cut else wave

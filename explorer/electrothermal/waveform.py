@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from explorer.solve import drives
 from explorer.study import schema
 from explorer.study.model import Study
 from explorer.threads import one_thread
+from explorer.units import with_unit
 from kernels.dynamics.convolution import convolve
 from kernels.numerics.backend import Array, to_jax, to_numpy
 
@@ -25,6 +27,7 @@ PERIODS = 20
 _BLOCK_NUMBERS = 2**18  # states per block of steps, few enough to stay in the cache
 _BULK = 200  # blocks from which compiling, which takes a second or two, is quicker than NumPy
 _SETTLED = 10.0  # times the slowest pole
+_SHORT = 1e-3  # of the settled rise: a run that lacks more has not settled
 _SHOWN_STEPS = 20_000  # short waveforms are subdivided up to about this many steps
 
 Times = Float[np.ndarray, " time"]
@@ -51,10 +54,41 @@ def _linear(thermal: Thermal, times: Times, power: Powers) -> Float[np.ndarray, 
     return np.concatenate(rises)[: len(times)]
 
 
-def respond(thermal: Thermal, rows: tuple[Times, Powers], times: Times, power: Powers) -> Waveform:
-    """Find the rises at some instants of a waveform, which runs straight between fewer `rows`."""
-    heated = thermal.heated(drives.waveform(*rows, times), _linear(thermal, times, power))
-    return Waveform(thermal.ports, times, power, np.asarray(heated.rise), **thermal.verdict(heated))
+def respond(
+    thermal: Thermal, rows: tuple[Times, Powers], times: Times, power: Powers, cut: bool = False
+) -> Waveform:
+    """Find the rises at some instants of a waveform, which runs straight between fewer `rows`.
+
+    One that is `cut` goes on in truth, and is told of what it still lacks.
+    """
+    heated = thermal.heated(drives.waveform(*rows, times), linear := _linear(thermal, times, power))
+    wave = Waveform(thermal.ports, times, power, np.asarray(heated.rise), **thermal.verdict(heated))
+    return with_shortfall(thermal, wave, linear) if cut else wave
+
+
+def with_shortfall(thermal: Thermal, wave: Waveform, linear: Float[Array, "time port"]) -> Waveform:
+    """Warn if a run from cold ends short of its settled state.
+
+        shortfall = g^2 sum_poles R exp(-t/tau) P,   K
+
+    for the mean power P. k(T) raises the rise by g, and so its slope by about g^2.
+    """
+    tau, residues = map(np.asarray, thermal.loop.ports.poles)
+    highest, times = wave.rise.max(), wave.times
+    mean = np.trapezoid(wave.power, times, axis=0) / times[-1]
+    last = times[wave.power.sum(1) >= mean.sum() / 2][-1]
+    gain = highest / (np.max(linear) or 1.0)
+    later = np.append(last, np.geomspace(times[-1], times[-1] + _SETTLED * tau[0], 64))
+    short = gain**2 * (np.exp(-later[:, None] / tau) @ (residues @ mean)).max(1)
+    if not (unsettled := short > _SHORT * (highest + short[0]))[0]:
+        return wave
+    takes = with_unit(later[1:][unsettled[:-1]][-1], "s", 2)
+    note = (
+        f"The run ends after {with_unit(times[-1], 's')}, about {short[0]:.2g} K short of "
+        f"settling, which takes about {takes}. Give a longer duration, or ask for the settled "
+        "state: 'zth solve', or --run periodic for a [device]."
+    )
+    return replace(wave, notes=(*wave.notes, note))
 
 
 def after_switching(
@@ -143,17 +177,17 @@ def simulate_power(
         power: (time, port) in W, joined by straight lines. Repeat a time to make a jump.
         values: replacements by path.
         hold: keep each power until the next time instead.
-        duration: of the study's own power.
+        duration: of the study's own power. Without it, a note says if the run has not settled.
     """
     if times is None and power is None:
         thermal = Thermal(study, values, exposure=exposure_for(duration))
         thermal.require_plain("simulate_power")
-        design, duration = thermal.layout.design, default_duration(thermal, duration)
+        design, length = thermal.layout.design, default_duration(thermal, duration)
         if design.pulse is None:
-            times = instants.after_edge(duration, 16, 8)
-            return respond(thermal, *_corners(times, np.ones(len(times)), design.power))
-        times, gate = instants.pulse_train(design.pulse, duration, 6)
-        return respond(thermal, *_corners(times, gate, design.power))
+            gate = np.ones(len(times := instants.after_edge(length, 16, 8)))
+        else:
+            times, gate = instants.pulse_train(design.pulse, length, 6)
+        return respond(thermal, *_corners(times, gate, design.power), cut=duration is None)
     if duration is not None:
         raise InputError("A waveform has its own duration. Leave that option out.")
     times, power = _checked(times, power)

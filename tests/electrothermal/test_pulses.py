@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -121,3 +123,25 @@ def test_a_power_profile_keeps_the_total():
     study = reference("layered-hbt4", {"fingers.segments": 3, "power.profile": [3, 2, 1]})[0]
     power = explorer.solve_study(study, dynamic=False).power
     np.testing.assert_allclose(power.reshape(4, 3), [[0.0125, 0.025 / 3, 0.025 / 6]] * 4)
+
+
+def test_a_train_that_has_not_settled_says_by_how_much(zth, tmp_path):
+    study = explorer.parse_study(explorer.examples()["gan-packaged"], PULSE)
+    wave = explorer.simulate_power(study)
+    short = explorer.solve_study(study, step=False).pulse_rise.max() - wave.rise.max()
+    said = re.search(r"about (\S+) K short of settling", wave.notes[0])
+    assert float(said[1]) == pytest.approx(short, 0.1)
+    (tmp_path / "a.toml").write_text(study.text)
+    assert "short of settling" in " ".join(zth("simulate", "a.toml").err.split())
+    assert not explorer.simulate_power(study, duration=1e-4).notes
+    assert not explorer.simulate_power(study.with_values({"power.pulse": None})).notes
+
+
+@pytest.mark.slow
+def test_a_device_that_has_not_settled_says_so_too():
+    study = slab([(50, 100, "", "")], '[power]\npulse = { period = "1 us", duty = 0.5 }')
+    run = {"power": lambda kelvin, watts: watts + 0 * kelvin, "bias": 1.0}
+    wave, settled = explorer.simulate_device(study, **run), explorer.periodic_state(study, **run)
+    said = re.search(r"about (\S+) K short of settling", wave.notes[0])
+    assert float(said[1]) == pytest.approx(settled.rise.max() - wave.rise.max(), 0.1)
+    assert not settled.notes
