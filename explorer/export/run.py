@@ -46,7 +46,8 @@ def fit_network(
 ) -> Network:
     """Return the passive network with the fewest modes found that meets a tolerance.
 
-    The arguments are those of `export_network`.
+    It is linear, with k and c at the ambient temperature. The arguments are those of
+    `export_network`.
     """
     check_method(method or METHODS[0])
     target = design_of(subject, values, bandwidth, TOLERANCE.check(tolerance, "tolerance")).target
@@ -172,7 +173,8 @@ def export_network(
 ) -> Report:
     """Write SPICE (.lib), Verilog-A (.va), Touchstone (.sNp) or CSV, as the file's name says.
 
-    A name in .gds or .oas gets the fingers and sources as a layout instead.
+    A name in .gds or .oas gets the fingers and sources as a layout instead. A network is linear,
+    with k and c at the ambient temperature, unless `nonlinear` is given.
 
     Args:
         subject: a study, a macromodel, a fit or a network. The last two are written as they are.

@@ -30,12 +30,33 @@ from kernels.numerics.backend import Array
 _STEP, _WIDE_STEP = 2e-3, 2e-2  # of a value: on the same fields, and on new ones
 _SMALL = 1e-3  # in SI units, the size of a value that is 0
 
+# A flat reading, and that of a slightly different design at a slightly different power.
+Around = tuple[Vector, Callable[[Design, Vector], Vector]]
+
+
+def around_readings(
+    solved: Callable[[Design], Readings], name: Name, design: Design, power: Vector
+) -> Around:
+    """Read a design, and prepare to read its neighbours."""
+    here = solved(design)
+    near = here.model.steady_field(power) if name == "steady" else None
+
+    def nearby(other: Design, power: Vector) -> Vector:
+        if name == "pulse_peaks":
+            return flat(solved(other)(name, power))
+        model = here.model if other is design else here.model.like(other._replace(pulse=None))
+        return flat(replace(here, model=model, design=other, near=near)(name, power))
+
+    return flat(here(name, power)), nearby
+
 
 class Differences:
     """Answers `tracing.reader`. The traced values come as one vector that the power follows."""
 
-    def __init__(self, scope: Scope, varied: Varied, solved: Callable[[Design], Readings]) -> None:
-        self._scope, self._solved, self._lock = scope, solved, Lock()
+    def __init__(
+        self, scope: Scope, varied: Varied, around: Callable[[Name, Design, Vector], Around]
+    ) -> None:
+        self._scope, self._around, self._lock = scope, around, Lock()
         self.paths = [path for path, value in varied.items() if backend.on_jax(value)]
         self._fixed = {path: value for path, value in varied.items() if path not in self.paths}
         self._slopes = lru_cache(maxsize=8)(self._jacobian)
@@ -49,24 +70,19 @@ class Differences:
 
     def _jacobian(self, name: Name, key: bytes) -> tuple[Vector, Slopes]:
         inputs, count = np.frombuffer(key), len(self.paths)
-        here, power = self._solved(self._design(inputs[:count])), inputs[count:]
-        value = flat(here(name, power))
-        near = here.model.steady_field(power) if name == "steady" else None
+        here, power = self._design(inputs[:count]), inputs[count:]
+        value, nearby = self._around(name, here, power)
 
         def at(moved: Vector) -> Vector:
-            design = self._design(moved[:count])
-            if name == "pulse_peaks":
-                return flat(self._solved(design)(name, power))
             same = np.array_equal(moved[:count], inputs[:count])
-            model = here.model if same else here.model.like(design._replace(pulse=None))
-            return flat(replace(here, model=model, design=design, near=near)(name, moved[count:]))
+            return nearby(here if same else self._design(moved[:count]), moved[count:])
 
         def column(n: int) -> Vector:
             size = abs(inputs[n]) or (power.max() * (n >= count)) or _SMALL
             step = size * (_WIDE_STEP if name == "pulse_peaks" else _STEP)
             change = step * (np.arange(len(inputs)) == n)
             if inputs[n] == 0:
-                return (at(inputs + change) - value) / step
+                return (at(inputs + change) - at(inputs)) / step
             return (at(inputs + change) - at(inputs - change)) / (2 * step)
 
         moving = range(len(inputs) if name == "steady" else count)

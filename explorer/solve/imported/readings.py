@@ -38,6 +38,8 @@ class Readings:
                 overrun,
                 np.asarray(1.0 * converged),
             )
+        if name == "shares":
+            return self._shares()
         if name == "pulse_peaks":
             assert self.design.pulse is not None
             reached = partial(poles.end_of_pulse, self.design.pulse)
@@ -51,3 +53,18 @@ class Readings:
         return readings.of_modes(
             name, model.modes(model.dynamic), self.shapes, model.slowest, model.error
         )
+
+    def _shares(self) -> Reading:
+        """Split R_TH by where its heat drops: each region's share of u_i^T K u_j.
+
+        The regions go from the coolest to the hottest. The faces' share is the chain's first link.
+        """
+        model, own = self.model, self.model.equations
+        vectors = model.modes(model.steady)[1][:, : model.ports]
+        fields = model.steady.combined(vectors.T @ model.steady.modes[1])
+        rises = [fields[:, nodes].sum() / max(len(nodes), 1) for nodes in model.assembly.regions]
+        order = np.argsort(rises, kind="stable")
+        shares = np.zeros((2 * len(order) + 1, model.ports, model.ports))
+        shares[1::2] = [fields @ (own.conduction(n) @ fields.T) for n in order]
+        shares[0] = vectors.T @ vectors - shares.sum(0)
+        return shares, 1.0 * order

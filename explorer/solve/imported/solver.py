@@ -37,10 +37,11 @@ class ImportedSolver(OneByOne):
         return Readings(model_of(self.scope.study, design, self.shapes.rate), design, self.shapes)
 
     def _reader(self, varied: Varied, design: Design, dynamic: bool) -> Read:
-        from explorer.solve.imported.differences import Differences
+        from explorer.solve.imported.differences import Differences, around_readings
         from explorer.solve.mesh import tracing
 
-        host = Differences(self.scope, varied, partial(self._readings, dynamic))
+        around = partial(around_readings, partial(self._readings, dynamic))
+        host = Differences(self.scope, varied, around)
         return tracing.reader(host, varied, lambda name: readings.blank(name, design, self.shapes))
 
     def _checked_rates(self, model: Model) -> Float[np.ndarray, " s"]:

@@ -81,7 +81,7 @@ class OneByOne(ABC):
         else:
             r_th = read("resistance", design.power)[0]
             found = poles.PoleResidue(np.ones(1), r_th[None])
-        if self.scope.varies_with_temperature and not self.scope.study.has_mesh:  # for devices
+        if self.scope.varies_with_temperature:  # for devices
             shares, listed = read("shares", design.power)
             order = namespace(listed).nan_to_num(stop_gradient(listed)).round().astype(int)
         return PortModel(found, shares, order)

@@ -5,17 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from explorer.errors import InputError, SolveError
+from explorer.errors import SolveError
 from explorer.geometry.varied import Varied
 from explorer.solve import drives
 from explorer.solve.drives import Drive, Segments
 from explorer.solve.mesh.adjoint import Change, Slopes, Vector, by_columns, flat
 from explorer.solve.mesh.discretisation import Symmetry
+from explorer.solve.mesh.readings import Name
 from explorer.solve.protocol import AtPower, Heated, Scope
 from explorer.solve.reduced import estimate, meshing
 from explorer.solve.reduced.box_body import BoxBody
@@ -32,6 +33,9 @@ from kernels.numerics.backend import Array, Scalar, is_traced, namespace, stop_g
 from kernels.pipeline import Step
 from kernels.steady.field import Points
 from kernels.steady.temperature import SteadyState
+
+if TYPE_CHECKING:
+    from explorer.solve.mesh.tracing import Answering
 
 _SETTLED = 100.0  # times the bound on the slowest time constant, which k(T) may stretch
 _DOUBT = 2.0  # times the doubt of `corrected`, which the error is never below
@@ -114,22 +118,27 @@ class Heating:
             return blank
         return _reading(found) if found else None
 
-    def _traced(
-        self,
-        varied: Varied,
-        design: Design,
-        drive_of: Callable[[Design], Segments],
-        blank: _Reading,
-    ) -> _Reading | None:
+    def _on_mesh_file(self, varied: Varied, drive_of: Callable[[Design], Segments]) -> Answering:
+        from explorer.solve.imported.differences import Around, Differences
+        from explorer.solve.reduced.imported_slopes import neighbour
+
+        def around(name: Name, design: Design, power: Vector) -> Around:
+            drive = drive_of(design := _powered(design))
+            found = follow(self.scope, design, drive, drive.periodic)
+            assert found is not None
+
+            def nearby(other: Design, power: Vector) -> Vector:
+                pair = neighbour(self.scope.study, found.course, other, drive_of(_powered(other)))
+                return flat(_reading(found)._replace(true=pair[0], linear=pair[1]))
+
+            return flat(_reading(found)), nearby
+
+        return Differences(self.scope, varied, around)
+
+    def _on_boxes(self, varied: Varied, drive_of: Callable[[Design], Segments]) -> Answering | None:
         from explorer.solve.mesh import tracing
 
-        if (scope := self.scope).study.has_mesh:
-            if scope.pulsed:
-                raise InputError(
-                    "On a mesh file, pulses with k(T) or c(T) have no derivatives. Leave out "
-                    "power.pulse for this command."
-                )
-            return None
+        scope = self.scope
         for n in np.flatnonzero(scope.valid)[-1:]:
             drive = drive_of(sample := _powered(scope.lay_out_sample(n)))
             if meshing.body_for(scope, sample, Demand(drive.power, drive.rate)) is None:
@@ -159,8 +168,7 @@ class Heating:
             assert isinstance(found.course.body, BoxBody)
             return tracing.Solved(found.course.body.model, lambda *_: reading, differentiate)
 
-        host = tracing.Host(scope, source, partial(meshing.as_structure, scope), varied)
-        return _Reading(*tracing.reader(host, varied, lambda _: blank)("response", design.power))
+        return tracing.Host(scope, source, partial(meshing.as_structure, scope), varied)
 
     def _read(
         self, varied: Varied, design: Design, drive_of: Callable[[Design], Segments], like: Rises
@@ -168,9 +176,14 @@ class Heating:
         """Follow the design's own power. The result is None if no mesh fits."""
         shapes = like.shape, like.shape, design.laws.limit.shape, ()
         blank = _Reading(*(np.full(shape, np.nan) for shape in shapes))
-        if is_traced(varied):
-            return self._traced(varied, design, drive_of, blank)
-        return self._plain(design := to_numpy(design), drive_of(design), blank)
+        if not is_traced(varied):
+            return self._plain(design := to_numpy(design), drive_of(design), blank)
+        from explorer.solve.mesh.tracing import reader
+
+        host_of = self._on_mesh_file if self.scope.study.has_mesh else self._on_boxes
+        if (host := host_of(varied, drive_of)) is None:
+            return None
+        return _Reading(*reader(host, varied, lambda _: blank)("response", design.power))
 
     def step(
         self,
