@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import explorer
-from tests.cases import slab
+from tests.cases import FORMATS, slab
 
 SOLDER = explorer.load_study(Path(__file__).parent / "solder.toml")
 PULSE = {"power.pulse": {"period": "1 ms", "duty": 0.5}}
@@ -91,3 +91,11 @@ def test_a_file_without_those_temperatures_says_that_it_cannot_tell(tmp_path):
         del file["region_temperature"]
     (note,) = explorer.open_sweep(path).cautions()
     assert "range of ausn. Sweep again" in note
+
+
+def test_a_stored_file_with_those_temperatures_still_opens():
+    old = explorer.open_sweep(FORMATS / "sweep-1-regions.h5")
+    hottest = old.read("region_temperature")
+    assert old.read("region")[hottest[0].argmin()] == "layers.attach"
+    np.testing.assert_allclose(hottest.max(1), old.read("peak_rise") + 358.15, atol=0.01)
+    assert not old.cautions()
