@@ -52,7 +52,7 @@ def test_svds_are_batched_on_a_gpu(monkeypatch):
     family = choice.make_job(HOT, designs, "curves", False, True).family
     design = family.lay_out(designs.values((slice(5),) * 3, (1, 5, 1)), 3)[0].design
     program = jax.make_jaxpr(family.solver.for_blocks(3, False).lateral_factors)(design)
-    assert re.search(r":f64\[5,(\d+),\1\][^=]*= svd\[", str(program))
+    assert re.search(r":f64\[5,(\d+),\1\][^=]*= zth_svd", str(program))
 
 
 def test_a_sweep_waits_for_a_worker_and_keeps_within_its_memory(gpu):

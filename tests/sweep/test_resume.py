@@ -1,5 +1,6 @@
 import errno
 import fcntl
+import io
 import os
 import signal
 import subprocess
@@ -111,10 +112,10 @@ def test_a_drive_without_locks_gets_a_warning(unbroken, tmp_path, monkeypatch):
     def no_locks(*_):
         raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))
 
-    def file(*arguments, locking=None, **options):
-        if locking is None:
+    def file(name, *arguments, locking=None, **options):
+        if locking is None and not isinstance(name, io.IOBase):  # HDF5 locks only what it opens
             raise OSError(errno.ENOLCK, "Unable to open file (unable to lock file, errno = 37)")
-        return opener(*arguments, locking=locking, **options)
+        return opener(name, *arguments, locking=locking, **options)
 
     opener, warnings = h5py.File, []
     with monkeypatch.context() as patch:
