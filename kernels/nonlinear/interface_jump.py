@@ -170,7 +170,7 @@ class _Ramp(NamedTuple):
 
     stage: Int[Array, ""]
     guess: Jumps
-    gain: Jumps
+    around: list[OnSides]  # theta, which sets the gain
     going: Bool[Array, "*batch"]
     jumps: Jumps  # those of the stage at which a design ended, and likewise the rest
     overrun: list[Float[Array, "*batch layer"]]
@@ -208,18 +208,21 @@ def settle(
 
     def advance(ramp: _Ramp) -> _Ramp:
         share, following = (xp.asarray(_SHARES)[ramp.stage + n] for n in (0, 1))
-        scale, first = ramp.gain * ramp.going[..., None], ramp.stage == 0
-        jumps, left = iterate(lambda own: unmet(own, theta_at(share, own)) * scale, ramp.guess)
+        assumed, first = gain(ramp.around), ramp.stage == 0
+        scale = assumed * ramp.going[..., None]
+        guess = ramp.guess - first * scale * unmet(ramp.guess, ramp.around)
+        jumps, left = iterate(lambda own: unmet(own, theta_at(share, own)) * scale, guess)
         overrun = list(map(Boundaries.overrun, stacks, theta := theta_at(share, jumps)))
         # A gain from a field that was far too hot can hide a residual ten thousand times its size.
-        left = left * xp.maximum(((reached := gain(theta)) / ramp.gain).max(-1), 1.0)
+        reached = gain([own.max(-1, keepdims=True) for own in theta]).min(-1)
+        left = left * xp.maximum(reached / assumed.min(-1), 1.0)
         good, passed = left <= accepted, xp.concatenate(overrun, -1).max(-1) > 1
         done = ramp.going & good & ((share == 1) | passed)
         taken = (first | done)[..., None]
         return _Ramp(
             ramp.stage + 1,
             xp.where(first, 0.0, jumps * following / share),
-            xp.where(first, 1.0, reached),
+            [xp.where(first, 0.0, own) for own in theta],
             ramp.going & ~done & (first | good & (share < 1)),
             xp.where(taken, jumps, ramp.jumps),
             [xp.where(taken, a, b) for a, b in zip(overrun, ramp.overrun, strict=True)],
@@ -231,9 +234,8 @@ def settle(
         if stacks[0].radiates:  # the linear field may then be many times too hot to start from
             guess = joined(map(Boundaries.at_radiating_faces, stacks, direct))
             around = theta_at(1.0, guess)
-        guess = guess - (scale := gain(around)) * unmet(guess, around)
         cold = [xp.zeros(stack.layers) for stack in stacks]
-        start = _Ramp(xp.zeros((), int), guess, scale, going, guess, cold, ~going)
+        start = _Ramp(xp.zeros((), int), guess, around, going, guess, cold, ~going)
         end = loops.while_loop(lambda ramp: xp.any(ramp.going), advance, start)
         return end.jumps, (end.overrun, 1.0 * end.converged)
 
