@@ -118,11 +118,11 @@ def _corrections(job: Job, nodes: Sequence[Node], room: int) -> list[Vector | No
         designs, solver = family.lay_out(varied, 1)[0].design, ladder.solver(0, 1, False, room)
         outcomes.append(solver.evaluate(designs))
         served &= solver.covers(designs)
-    solved = *outcomes, _region_rises(job, designs, outcomes[0])
+    solved = outcomes[0], outcomes[1], _region_rises(job, designs, outcomes[0])
 
     def correction(n: int) -> Vector | None:
-        true, *others = trees.map_leaves(lambda leaf: checks.pick(leaf, (n,)), solved)
-        return vectors.correction(true, *others) if served[n] and vectors.is_smooth(true) else None
+        own = trees.map_leaves(lambda leaf: checks.pick(leaf, (n,)), solved)
+        return vectors.correction(*own) if served[n] and vectors.is_smooth(own[0]) else None
 
     return [correction(n) for n in range(len(nodes))]
 

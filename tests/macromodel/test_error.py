@@ -15,7 +15,9 @@ HEAT = [
     ["500 K", "720 J/kgK"],
 ]
 ONLY_HEAT = {
-    "materials.m": {"k": "100 W/mK", "density": "3000 kg/m3", "specific_heat_table": HEAT},
+    "materials.m.k": "100 W/mK",
+    "materials.m.density": "3000 kg/m3",
+    "materials.m.specific_heat_table": HEAT,
     "layers.b.material": "m",
 }
 GRID = {
