@@ -57,9 +57,7 @@ class Outcome(NamedTuple):
     response: response.Response | None
     pulsed: Pulsed | None = None
     step: Step | None = None
-    mesh_error: Float[Array, "*batch"] | None = (
-        None  # of a mesh file, as a share of the largest R_ii
-    )
+    mesh_error: Float[Array, "*batch"] | None = None  # of a mesh file, over the largest R_ii
 
 
 @kernel(static=2)

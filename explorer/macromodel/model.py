@@ -45,10 +45,8 @@ class Validation(NamedTuple):
 
     points: Float[np.ndarray, "point axis"]  # in SI units
     normalised: Float[np.ndarray, " point"]  # relative error after 30% of R_ij, times R_ij / R_max
-    relative: Float[
-        np.ndarray, " point"
-    ]  # the same without that factor, on entries above 1% of R_max
-    absolute: Float[np.ndarray, " point"]  # at any time or frequency, as a share of R_max
+    relative: Float[np.ndarray, " point"]  # without that factor, on entries above 1% of R_max
+    absolute: Float[np.ndarray, " point"]  # at any time or frequency over R_max, with the solver's
 
 
 class Parametric(ABC):

@@ -21,7 +21,9 @@ _ASIDE = 250  # further points off the centres, or a quarter as many as those if
 _STARTED = 0.3  # of R_ij; relative errors count from there on
 _SIGNIFICANT = 0.01  # of the largest R_ij
 _RELATIVE = 20  # the relative error may be this many times the tolerance
-MARGIN = 0.8  # the least share of the worst error that the checked points are taken to show
+# The least share of the worst error that the checked points are taken to show. The survey
+# (`make validate ONLY=survey`) holds it against independent solvers.
+MARGIN = 0.8
 # Shares of an interval. A cubic through its ends and thirds errs most there, least in the middle.
 _PLACES = np.array([1 / 2, 1 / 8, 7 / 8])
 

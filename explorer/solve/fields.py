@@ -228,7 +228,7 @@ def temperature_field(
         return _at_a_time(study, varied, grid, _read("time", time, schema.TIME)[0])
     family, layout, outcome = solve_checked(study, varied, dynamic=False)
     (found,), design = _steady(family.solver, layout.design, [grid]), layout.design
-    at_points = family.solver.field_error(design, *_within_walls(design, [grid]), None)
+    at_points = family.solver.field_error(design, _within_walls(design, [grid])[0], None)
     linear = np.maximum(outcome.steady.error, at_points)
     error = accuracy.steady_error(outcome.steady, design.power, linear)
     notes = accuracy.cautions(study, design, outcome)

@@ -238,6 +238,10 @@ class TwoPhonons:
             for own, grid in zip(found, grids, strict=True)
         ]
 
+    def field_error(self, design: Design, grid: Points, time: Scalar | None) -> float:
+        """Return that of Fourier's map, to which the optical phonons add an exact term."""
+        return self.inner.field_error(_fourier(design), grid, time)
+
     def under_any_power(self, varied: Varied, design: Design) -> tuple[AtPower, PortModel]:
         """Return the steady state as a function of the ports' power, and the poles."""
         optical, (steady, model) = (

@@ -30,7 +30,9 @@ _NEAR_THE_LIMIT = 0.95  # of a law's highest temperature
 # With k(T), each design's pulses are refined on their own, so they are smooth only to about 1e-3.
 # They count for this much in a `correction`, and in a `whole` vector.
 PULSED = 0.05, 0.3
-_INTERPOLATED = 1.5  # times the interpolated estimate of their error, which is not smooth either
+# Times the interpolated estimate of their error, which is not smooth either. The survey
+# (`make validate ONLY=survey`) holds a sweep's errors against independent solvers.
+_INTERPOLATED = 1.5
 # The regions' temperatures serve only warnings, and count for this much in the same two.
 _REGIONS = 3e-3, 3e-2
 _OWN_ERROR = 1e-3  # keeps the mesh's estimate, which is not smooth, from steering a fit

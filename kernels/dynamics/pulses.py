@@ -48,9 +48,10 @@ def one_period(
     """
     xp, (heating, cooling) = namespace(pulse, tau), instants_of_period(pulse)
     top = poles.end_of_pulse(pulse, tau)[None]
-    start = top * xp.exp(-cooling[-1] / tau)[None]
+    paused = cooling * (pulse.duty < 1)  # a duty of 1 keeps a pause's instants, but does not cool
+    start = top * xp.exp(-paused[-1] / tau)[None]
     rising = start + (1 - start) * poles.after_step(tau, heating)
-    falling = top * xp.exp(-cooling[:, None] / tau[None])
+    falling = top * xp.exp(-paused[:, None] / tau[None])
     return xp.append(heating, heating[-1] + cooling), xp.concatenate([rising, falling])
 
 

@@ -111,6 +111,11 @@ def dynamic_error(model: Model, finer: Model, worst: int) -> float:
     return _BEYOND * float(change) / model.resistance
 
 
+def _reached(time: float, tau: Float[np.ndarray, " mode"]) -> Float[np.ndarray, " mode"]:
+    """Return each mode's step response, 1 - exp(-t/tau)."""
+    return -np.expm1(-time / tau)
+
+
 def _under_pattern(
     model: Model, finer: Model, band: tuple[float, float] | None
 ) -> list[Projection[Sector]]:
@@ -139,7 +144,7 @@ def map_error(
     slow, fast = (share / time for share in _AROUND)
     band = None if steady else (max(slow, 1 / model.slowest), max(fast, 1 / model.slowest))
     coarse, fine = (
-        solved.linear_field(fields, power, lambda tau: -np.expm1(-time / tau))
+        solved.linear_field(fields, power, partial(_reached, time))
         for solved, fields in (
             (model, model.steady if steady else model.dynamic),
             (finer, _under_pattern(model, finer, band)),
@@ -166,7 +171,7 @@ def exposure_error(model: Model, finer: Model) -> float:
     ) -> tuple[Float[np.ndarray, "time port"], Float[np.ndarray, " exposure"]]:
         tau, vectors = solved.modes(fields)
         at_ends = (
-            solved.linear_field(fields, power, lambda tau, t=share * exposure: -np.expm1(-t / tau))
+            solved.linear_field(fields, power, partial(_reached, share * exposure))
             for share in _EXPOSURES
         )
         peaks = [solved.hottest_points(field)[0].max() for field in at_ends]

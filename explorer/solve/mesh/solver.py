@@ -48,8 +48,8 @@ class MeshSolver(OneByOne):
         split = sample._replace(design=design).in_parts().design
         x, y = np.minimum(most, symmetry_of(split)).tolist()
         pattern = (design.power / (design.power.sum() or 1.0)).round(12)
-        exposure = exposure_of(design, exposure_asked(self.scope.study, self.request))
-        exposure = float(10 ** np.floor(np.log10(exposure) + 1e-3))
+        briefest = exposure_of(design, exposure_asked(self.scope.study, self.request))
+        exposure = float(10 ** np.floor(np.log10(briefest) + 1e-3))
         dynamic = dynamic or self.request.exposure < np.inf
         key = trees.as_bytes((design._replace(power=pattern, pulse=None), rate, exposure, x, y))
         if not (found := self._latest.get((key, True)) or self._latest.get((key, dynamic))):
