@@ -17,7 +17,7 @@ from explorer.electrothermal import instants, transient
 from explorer.electrothermal.device import Biased, PowerFunction, biased
 from explorer.electrothermal.refinement import Attempt, Defects, refined
 from explorer.electrothermal.results import Harmonics, Waveform
-from explorer.electrothermal.steady import NEWTON_STEPS, first_loop
+from explorer.electrothermal.steady import first_loop, on_port_model
 from explorer.electrothermal.thermal import Thermal
 from explorer.electrothermal.tones import mixing_of
 from explorer.errors import InputError, SolveError
@@ -86,14 +86,8 @@ def _mean_power(
     thermal: Thermal, source: Biased, weights: Float[Array, " instant"]
 ) -> Float[np.ndarray, " port"]:
     """Guess the mean power from a device too slow to follow its drive."""
-    slow = jax.tree_util.Partial(_averaged, source.device, weights)
-    state = feedback.settle(
-        first_loop(thermal, Biased(slow, source.bias)),
-        slow,
-        source.bias,
-        np.zeros(len(thermal.ports)),
-        NEWTON_STEPS,
-    )
+    slow = Biased(jax.tree_util.Partial(_averaged, source.device, weights), source.bias)
+    _, state = on_port_model(thermal, slow, first_loop(thermal, slow), np.zeros(len(thermal.ports)))
     if not state.converged:
         raise SolveError(_FAILED.format("does not exist: the device runs away"))
     return np.asarray(state.output.power)

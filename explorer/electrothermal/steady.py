@@ -70,6 +70,23 @@ def _on_the_way(thermal: Thermal, source: Biased, loop: ThermalModel) -> Thermal
     return loop
 
 
+def on_port_model(
+    thermal: Thermal, source: Biased, loop: ThermalModel, guess: Float[Array, " port"]
+) -> tuple[ThermalModel, State]:
+    """Settle on the port model. If it runs away, try again with a match at the guess's power.
+
+    The chain alone can be far too hot where k(T) has a peak, as it has at cryogenic temperatures.
+    """
+    state = jax.device_get(feedback.settle(loop, *source, guess, NEWTON_STEPS, True))
+    if state.converged or not thermal.nonlinear:
+        return loop, state
+    power = np.asarray(source.device(guess, source.bias).power)
+    if not settled(steady := thermal.exact(power)):
+        return loop, state
+    loop = thermal_model.matched(loop, power, steady.mean[: len(guess)])
+    return loop, jax.device_get(feedback.settle(loop, *source, guess, NEWTON_STEPS, True))
+
+
 def stable_state(
     thermal: Thermal,
     source: Biased,
@@ -86,7 +103,7 @@ def stable_state(
     if thermal.nonlinear and not guess.any():
         loop = _on_the_way(thermal, source, loop)
     for _ in range(_CORRECTIONS):
-        state = jax.device_get(feedback.settle(loop, *source, guess, NEWTON_STEPS, True))
+        loop, state = on_port_model(thermal, source, loop, guess)
         if not state.converged:
             raise SolveError(_RUNAWAY.format("the device runs away"))
         if not state.output.valid:
@@ -135,8 +152,9 @@ def _traced_rise(thermal: Thermal, source: Biased) -> Float[Array, " port"]:
         return count + 1, after, jnp.abs(after - rise).max() > _AGREEMENT * (1 + after.max()) / 10
 
     def solve(_: object, guess: Float[Array, " port"]) -> Float[Array, " port"]:
-        first = feedback.settle(first_loop(thermal, source), device, bias, guess, NEWTON_STEPS).rise
-        start: _Iterate = (0, first, thermal.nonlinear)
+        first = feedback.settle(first_loop(thermal, source), device, bias, guess, NEWTON_STEPS)
+        again = thermal.nonlinear & ~first.converged  # from the guess, as `on_port_model` does
+        start: _Iterate = (0, jnp.where(again, guess, first.rise), thermal.nonlinear)
         return jax.lax.while_loop(lambda s: (s[0] < _CORRECTIONS) & s[2], correct, start)[1]
 
     return jax.lax.custom_root(

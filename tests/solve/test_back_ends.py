@@ -182,6 +182,20 @@ def test_a_sweep_that_needs_those_stages_is_the_same_on_both(tmp_path, monkeypat
     np.testing.assert_allclose(compiled.read("peak_rise"), plain.read("peak_rise"), 1e-6)
 
 
+@pytest.mark.slow
+def test_a_cryogenic_operating_point_is_not_taken_for_a_runaway():
+    study = example(CRYOGENIC | {"power.per_width": "40 W/mm"})
+    solved = explorer.solve_study(study, dynamic=False)
+
+    def rise(watts):
+        return explorer.operating_point(study, power=lambda t, w: w + 0 * t, bias=watts).rise
+
+    for found in (rise(solved.power), jax.jit(rise)(solved.power)):
+        np.testing.assert_allclose(found, solved.rise, solved.rise_error)
+    with pytest.raises(explorer.SolveError, match="runs away"):
+        rise(100 * solved.power)
+
+
 def test_a_waveform_is_the_same_on_both(monkeypatch):
     study = reference("nonlinear-hemt4", PULSE)[0]
     plain = explorer.simulate_power(study)
