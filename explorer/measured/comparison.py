@@ -20,6 +20,7 @@ from explorer.macromodel.network import port_index
 from explorer.macromodel.vector_fit import real_rows
 from explorer.measured import foster
 from explorer.measured.curve import Curve, binned
+from explorer.solve.analysis import LATE
 from explorer.solve.api import between
 from explorer.solve.family import families
 from explorer.solve.programs import quick_jit
@@ -103,7 +104,7 @@ class Comparison:
         self._weights = _weights(build_layout(Values(study, {})), curve, port)
         self._noise = _noise(x, self._values, counts, np.array_equal(*self._weights))
         key, unit = ("frequencies", "Hz") if curve.harmonic else ("times", "s")
-        grids = {"analysis.times": ["1 us"], "analysis.frequencies": ["0 Hz"]}
+        grids = {"analysis.times": [f"{LATE} s"], "analysis.frequencies": ["0 Hz"]}
         grids[f"analysis.{key}"] = [with_unit(value, unit, 17) for value in x]
         self._study, self._paths = study.with_values(grids), list(ranges)
         self._plans = families(self._study, {p: between(*span) for p, span in ranges.items()})

@@ -68,7 +68,7 @@ class _Sets(defaultdict[str, list[int]]):
 
 def _positions(
     labels: Indices, wanted: Int[np.ndarray, "*shape"], what: str = ""
-) -> Int[np.ndarray, "*shape"]:
+) -> Int[np.ndarray, "*known"]:
     """Return where some labels stand. Unknown ones are an error if `what` they are is given."""
     order = np.argsort(labels)
     found = order[np.searchsorted(labels[order], wanted).clip(max=len(labels) - 1)]

@@ -19,6 +19,7 @@ from explorer.geometry.values import Values
 from explorer.geometry.varied import Varied, resolve
 from explorer.macromodel.model import Macromodel
 from explorer.optimize.space import Space
+from explorer.solve.analysis import LATE
 from explorer.solve.api import solve_checked
 from explorer.solve.family import families
 from explorer.solve.protocol import Request
@@ -45,9 +46,10 @@ class Backend(Protocol):
 
 
 def _for_goal(study: Study, goal: Goal) -> Study:
-    """Solve only at the goal's own time and frequency."""
+    """Solve only at the goal's own time and frequency, or else on the study's own mesh."""
+    time = goal.time or max(study.values.get("analysis.times", [LATE]))
     changes = {
-        "analysis.times": [with_unit(goal.time or 1e-6, "s", 17)],
+        "analysis.times": [with_unit(time, "s", 17)],
         "analysis.frequencies": [with_unit(goal.frequency or 0.0, "Hz", 17)],
     }
     return study.with_values(changes)

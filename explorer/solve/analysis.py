@@ -15,6 +15,7 @@ from kernels.design import Design
 from kernels.dynamics.response import Grid
 
 _POINTS = 64  # of a default grid: about nine to a decade
+LATE = 1e6  # s: a step's only time where none is wanted, since an early one refines a mesh
 _BANDWIDTH = 1e10  # Hz; past this, heat has not left a source of the size of a gate
 _AIM = 0.4, 5e-3  # a loose tolerance is still bettered: to this share of it, or to this error
 _SETTLED = 5  # slowest time constants, after which a step is within 1% of its end

@@ -57,7 +57,7 @@ class Field:
 
 
 def graded(
-    low: float, high: float, marks: Float[Array, " mark"], finest: float, count: int
+    low: float, high: float, marks: Float[Array, "*mark"], finest: float, count: int
 ) -> Float[np.ndarray, " point"]:
     """Spread points over a range, denser near the marks, and on them where there is room."""
     marks = np.unique(np.clip(marks, low, high))

@@ -29,7 +29,7 @@ from kernels.stack import transfer_matrix
 from kernels.stack.weights import JumpResponses, steady_weights
 
 Loads = Inexact[Array, "*batch heated parity mode"]
-Spread = Float[Array, "*#batch _point gaussian cosine"]
+Spread = Float[Array, "*#batch _point gaussian _cosine"]
 
 
 class MeshAxis(NamedTuple):

@@ -49,7 +49,9 @@ def test_the_references_are_met_and_a_coarse_mesh_says_so(mesh, case, coarse, fi
 def test_a_mesh_that_suits_the_steady_state_is_coarse_for_a_brief_pulse(tmp_path):
     study = shapes.cube(tmp_path / "cube.msh", 2.0, 0.5)
     assert explorer.solve_study(study, dynamic=False).notes == ()
-    found = explorer.solve_study(study, {"power.pulse": {"period": "1 s", "duty": 1e-9}})
+    found = explorer.solve_study(
+        study.with_values({"power.pulse": {"period": "1 s", "duty": 1e-9}})
+    )
     assert found.mesh_error > 0.1
     assert "mesh is coarse" in found.notes[0]
 
