@@ -175,12 +175,10 @@ def from_whole(
     mean, peak = scaled((ports + probes,), (ports,))
     pulsed = None
     if pulses:
-        none, (rise, average, highest) = (
-            np.zeros((count, 0)),
-            scaled(*[(ports,)] * 3, weight=pulses),
-        )
+        rise, average, highest = scaled(*[(ports,)] * 3, weight=pulses)
+        instants, curves = np.zeros((count, 0)), np.zeros((count, 0, ports))
         own = _INTERPOLATED * np.abs(vectors[:, -3]) / _OWN_ERROR + error * (1 / pulses - 1)
-        pulsed = Pulsed(rise, average, highest, none, none, *fine, own)
+        pulsed = Pulsed(rise, average, highest, instants, curves, *fine, own)
     rise_time, cutoff = (np.exp(take(ports) / _SPEEDS) for _ in range(2))
     response = Response(np.maximum(z_th, 0.0), z_real, z_imag, rise_time, cutoff, errors)
     outcome = Outcome(SteadyState(r_th, mean, peak, *fine, errors), response, pulsed)

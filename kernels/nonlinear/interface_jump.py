@@ -31,8 +31,9 @@ from kernels.stack import gaussian_sum, transfer_matrix
 from kernels.stack.weights import JumpResponses
 
 _ACCEPTED = 100 * TOLERANCE  # the iteration judges against the jumps, and this against the field
-# Of the power: all at once, and then in stages. The last is repeated, so that each has a next.
-_SHARES = 2.0 ** np.array([0, -10, -8, -6, -5, -4, -3, -2.5, -2, -1.5, -1, -0.6, -0.3, 0, 0])
+# Of the power: all at once, and then in stages. Whole octaves were too far for silicon at 4 K.
+# The last is repeated, so that each has a next.
+_SHARES = 2.0 ** np.array([0, -10, -8, *np.linspace(-6, 0, 19), 0])
 
 OnSides = Float[Array, "*batch side point"]
 Jumps = Float[Array, "*batch face*point"]
