@@ -24,7 +24,7 @@ def describe(
     title: str, point: Mapping[str, str], ports: Sequence[str], error: float, linear: bool = True
 ) -> list[str]:
     """Return the lines that open every exported file, without their comment marks."""
-    scale = "largest R_ii" if linear else "highest rise"
+    scale = "largest R_ii" if linear else "highest rise of a step that settles"
     return [
         f"Thermal impedance of {quoted(title)}, from zth-explorer {__version__}",
         *(f"  at {quoted(path)} = {value}" for path, value in point.items()),

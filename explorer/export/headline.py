@@ -15,7 +15,7 @@ def network_headline(report: Mapping[str, Any]) -> dict[str, str]:
         facts["Further pins"] = ", ".join(report["pins"][len(report["ports"]) :])
     if "max_rise" in report:
         facts["Error"] = (
-            f"{report['error']:.1%} of the highest rise; "
+            f"{report['error']:.1%} of the highest rise of a step that settles; "
             f"{report['steady_error']:.2%} at steady state"
         )
         low, high = (with_unit(pick(report["max_power"]), "W") for pick in (min, max))

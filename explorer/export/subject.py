@@ -140,6 +140,7 @@ def design_of(
     sampler = Sampler(study, choices, bandwidth_of(study, bandwidth), min(1e-5, tolerance / 10))
     point = {path: value[None] for path, value in varied.items()}
     (target,), layout = sampler.targets(point), build_layout(Values(study, varied))
+    target.at(target.band.s)  # which is kept, and tells the sampler its error
     numbers = {path: value.item() for path, value in varied.items() if value.dtype == float}
     place = {path: with_unit(v, study.parameter(path).unit, 9) for path, v in numbers.items()}
     analysis = partial(target.band.analysis, study, layout)
@@ -147,7 +148,7 @@ def design_of(
         study.name,
         target,
         place,
-        sampler.error_at(point),
+        sampler.error,
         power_shares(layout),
         analysis,
         row=_row(layout),

@@ -90,7 +90,6 @@ class _Builder:
         self._sampler = sampler = responses.sampler
         self._networks: dict[tuple[float, ...], Network] = {}
         self._points = 1
-        self.solver_error = 0.0  # the worst at a root, as a share of the largest R_ii
         self._batch = max(1, _BATCH_BYTES // (1024 * len(sampler.ports) ** 2))
 
     def _root(self, target: Target) -> Network:
@@ -112,7 +111,6 @@ class _Builder:
         for batch in self._batches(knots, new):
             fitted = map(self._root, self._sampler.targets(batch))
             self._networks |= zip(zip(*batch.values(), strict=True), fitted, strict=True)
-            self.solver_error = max(self.solver_error, self._sampler.error_at(batch))
         dense = [validation.subdivide(own, STEADY_ORDER) for own in knots.values()]
         steady = self._responses.r_th(np.array(list(itertools.product(*dense))))
         steady = steady.reshape(*map(len, dense), *steady.shape[1:])
@@ -193,14 +191,14 @@ def build_macromodel(
         roots = builder.roots(knots)
         index, points = validation.check_points(knots, responses.kinks)
         checked = validation.validate(responses, knots, roots, points)
-        absolute = checked.absolute / validation.MARGIN + builder.solver_error
+        absolute = checked.absolute / validation.MARGIN + sampler.error
         measures = checked.normalised, checked.relative, absolute
         stated = Validation(points, *(measure + responses.error for measure in measures))
         model = Macromodel(study, sampler.ports, knots, sampler.band, roots, stated)
         if progress:
             progress(model.size, model.validation_error)
         # Roots make up for a small error of the solver's. A large one needs a finer solver.
-        allowed = left - builder.solver_error if builder.solver_error < left / 2 else left
+        allowed = left - sampler.error if sampler.error < left / 2 else left
         finer = validation.refine(knots, responses.kinks, index, checked, allowed)
         knots = finer if grid is None else None
     assert model is not None

@@ -36,6 +36,9 @@ class Sampler:
         self._families = families(study, choices, Request(dynamic=False, fitted_to=tolerance))
         self._family = next(self._families)
         self.ports, self.band = self._family.ports, Band(self._family.solver.slowest, bandwidth)
+        # The worst of the samples so far, as a share of the largest R_ii. A band may need another
+        # solver than its lowest frequencies do, so this is known only once the band is sampled.
+        self.error = 0.0
 
     @property
     def solves_alone(self) -> bool:
@@ -61,20 +64,13 @@ class Sampler:
             raise InputError(f"At {', '.join(values)}: {checks.first_reason(found, (n,))}")
         return layout.design
 
-    def _solve(self, points: Points, s: Inexact[np.ndarray, " s"]) -> tuple[Samples, float]:
+    def __call__(self, points: Points, s: Inexact[np.ndarray, " s"]) -> Samples:
+        """Return Z in K/W."""
         designs, rate = self._lay_out(points), 2 * np.pi * self.band.bandwidth
         while (found := self._family.solver.impedances(designs, s, rate)) is None:
             self._family = next(self._families)
-        return found
-
-    def __call__(self, points: Points, s: Inexact[np.ndarray, " s"]) -> Samples:
-        """Return Z in K/W."""
-        z = self._solve(points, s)[0]
+        z, self.error = found[0], max(self.error, found[1])
         return np.broadcast_to(z, (_count(points), *z.shape[1:]))
-
-    def error_at(self, points: Points) -> float:
-        """Return how far Z can be trusted over the band, as a share of the largest R_ii."""
-        return self._solve(points, self.band.s[:2])[1]
 
     def targets(self, points: Points) -> list[Target]:
         """Return a target for each design. Sampling one of them samples them all."""

@@ -14,7 +14,7 @@ from kernels.pipeline import Outcome
 from kernels.steady.temperature import SteadyState
 
 # The survey (`make validate ONLY=survey`) holds these three against independent solvers.
-_PEAKS = 1e-4  # from the samples among which a peak is found, as a share of the highest rise
+_PEAKS = 1.5e-4  # from the samples among which a peak is found, as a share of the highest rise
 _JUMPS = 3e-4  # from the k(T) mesh and the quadrature, as a share of what k(T) adds
 # Every response to pulses or a waveform rests on fixed poles, which match any relaxation to this.
 POLES = 1.5e-3

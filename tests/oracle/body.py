@@ -15,11 +15,11 @@ MEMORY = 8  # of Anderson's iteration
 
 
 def anderson(correction, u, tolerance, most=300):
-    """Iterate u <- u + correction(u) until that is within a share of u."""
+    """Iterate u <- u + correction(u) until that is within a share of u, or of a millikelvin."""
     images, defects, gram = [], [], np.zeros((0, 0))
     for _ in range(most):
         defect = correction(u)
-        if abs(defect).max() <= tolerance * abs(u).max():
+        if abs(defect).max() <= tolerance * max(abs(u).max(), 1e-3):
             return u + defect
         images, defects = [*images[1 - MEMORY :], u + defect], [*defects[1 - MEMORY :], defect]
         gram = np.pad(gram[1 - MEMORY :, 1 - MEMORY :], (0, 1))

@@ -14,6 +14,8 @@ from kernels.numerics.backend import Scalar
 from kernels.plan import AxisPlan
 
 _MESH_STEP = 0.8  # of the stretched coordinate, between nodes: the rises then hold to 1e-4
+# Of a source's size: the detail of its edge on a boundary that it touches, and on a far one.
+_EDGE = 1 / 32, 1 / 8
 _MOST_MESH = 2048  # nodes along an axis, whose SVD then takes seconds
 
 
@@ -52,7 +54,8 @@ def finest_details(
         clear = clear[0].min(0), clear[1].min(0)
     distance = np.maximum(np.maximum(*clear).min((-2, -1)), 0.0)
     focus = np.minimum(1.0, np.sqrt(stack.k_lateral / stack.k_vertical).min(-1))
-    return distance * focus + smallest_sources(design) / 8
+    blur, size = distance * focus, smallest_sources(design)
+    return blur + np.clip(blur, _EDGE[0] * size, _EDGE[1] * size)
 
 
 def is_mirrored(design: Design, own: Intervals, other: Intervals) -> Bool[np.ndarray, "*batch"]:

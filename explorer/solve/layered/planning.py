@@ -43,6 +43,7 @@ _FASTEST = 1e-3  # of the diffusion time across the finest detail: before the 10
 # Plain panels resolve a source up to this many boundary layers wide. Each unit of stretch reaches
 # e^2 further, and takes as many more nodes as keep the spacing at the panel's centre.
 _PLAIN_LAYERS, _NODES_PER_STRETCH = 10.0, 14
+_NEAR = 0.3  # of a source's size: a neighbour that is nearer needs a stretch
 _SLOW_MARGIN = 1.5  # on the slowest time constant, for designs just outside the sample
 
 PerBox = Float[Array, "#sample box"]
@@ -137,6 +138,27 @@ class Needs(NamedTuple):
     stretch: tuple[Float[np.ndarray, "*batch"], ...]  # of the samples along x, y and the depth
 
 
+def _crowded(own: Intervals, other: Intervals, ports: int) -> Bool[np.ndarray, "*batch"]:
+    """Tell whether a source is near the edge of another one, compared with its size along an axis.
+
+    The cooler one is then hottest in a boundary layer that is as thin as the gap between them.
+    """
+    parts = own.center, own.size, other.center, other.size
+    center, size, across, width = np.broadcast_arrays(*(part[..., :ports] for part in parts))
+    found = np.zeros(center.shape[:-1], bool)
+    steps = np.diff(np.sort(center), axis=-1)
+    tight = (steps > 0) & (steps < (1 + _NEAR) * size[..., :1])
+    if (size == size[..., :1]).all() and not tight.any():  # an open row needs no search for pairs
+        return found
+    for shift in range(1, ports):
+        a, b = np.s_[..., shift:], np.s_[..., :-shift]
+        along = np.abs(center[a] - center[b]) - (size[a] + size[b]) / 2
+        aside = np.abs(across[a] - across[b]) - (width[a] + width[b]) / 2
+        near = np.maximum(along, aside) < _NEAR * np.maximum(size[a], size[b])
+        found |= (near & ((center[a] != center[b]) | (size[a] != size[b]))).any(-1)
+    return found
+
+
 def _stretch(
     design: Design, exposure: Float[np.ndarray, "*#batch"]
 ) -> Iterator[Float[np.ndarray, "*batch"]]:
@@ -153,13 +175,13 @@ def _stretch(
     lateral = np.minimum(
         lateral, (stack.thickness * np.sqrt(stack.k_lateral / stack.k_vertical)).sum(-1)
     )
-    for size, layer in (
-        (design.x.size, lateral),
-        (design.y.size, lateral),
-        (design.levels.height, vertical),
+    for size, layer, crowded in (
+        (design.x.size, lateral, _crowded(design.x, design.y, ports)),
+        (design.y.size, lateral, _crowded(design.y, design.x, ports)),
+        (design.levels.height, vertical, False),
     ):
         layers = size[..., :ports].max(-1) / (_PLAIN_LAYERS * layer)
-        yield np.ceil(np.log(np.fmax(layers, 1)) / 2)
+        yield np.maximum(np.ceil(np.log(np.fmax(layers, 1)) / 2), crowded)
 
 
 def _stretched(axis: AxisPlan, needed: Float[np.ndarray, " #sample"]) -> AxisPlan:

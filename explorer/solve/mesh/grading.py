@@ -37,7 +37,7 @@ LEVELS = (
     Level(2.2, 0.025, 7, 0.31, 3e-5),
 )
 # For a first look. The survey (`make validate ONLY=survey`) holds its error against other solvers.
-PREVIEW = LEVELS[0]._replace(error=3e-2, slack=300.0)
+PREVIEW = LEVELS[0]._replace(error=5e-2, slack=180.0)
 _LONGEST = 0.25  # decay length, as a share of the cell; polynomials do the rest
 _EDGE = 0.1  # finest length at a source's edge, over its narrow side
 _LONG_EDGE = 0.002  # or over its size along that axis, since a long source's ends matter little

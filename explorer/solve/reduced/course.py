@@ -5,6 +5,7 @@ Each of the three leaves a share of the tolerance, and their sum is the estimate
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,7 +25,7 @@ from explorer.solve.reduced.body import Body, Span
 from explorer.solve.reduced.meshing import EXPOSURE, Demand, body_for, patterns_of
 from explorer.threads import one_thread
 from kernels.design import Design
-from kernels.dynamics.correction import Pair, corrected
+from kernels.dynamics.correction import Pair, Rises, corrected
 from kernels.reduced import relaxation, sampling
 from kernels.reduced.clocks import Steps
 from kernels.reduced.model import Amplitudes, Reduced, in_float32
@@ -32,6 +33,7 @@ from kernels.reduced.model import Amplitudes, Reduced, in_float32
 # Shares of the tolerance.
 _BY_FIELDS, _BY_STEPS, _BY_MESH, _BY_SWEEPS = 0.18, 0.16, 0.64, 0.02
 _MOST_ROUNDS, _MOST_HALVINGS, _FINEST_MESH = 8, 6, 3
+_ROUNDS_OF_A_MAP, _BY_POINTS = 3, 0.5  # between two looks at a map, and the change that is allowed
 _MOST_NUMBERS = 2**28  # amplitudes of one run, beyond which its steps are not halved again
 _MOST_NODES = 2**26  # in all fields, beyond which no more are added
 _SNAPSHOTS, _NEW_STATE = 10, 3e-3  # states whose residuals give new fields, and how new each is
@@ -252,3 +254,24 @@ def follow(
     if design.phonons and not peaks:  # pulses get theirs afterwards, with the peaks'
         pair = Pair(*np.add(pair, _local_rises(scope, design, course)[None]))
     return Followed(course, pair, float(error))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def resolved(
+    course: Course, read: Callable[[Course], Rises], tolerance: float
+) -> tuple[Course, float]:
+    """Add fields until a map settles. Return its last change too, as a share of the highest rise.
+
+    `follow` watches the ports' means, in which the edge of a wide source hardly counts.
+    """
+    rises, change = read(course), np.inf
+    for _ in range(_MOST_ROUNDS):
+        for _ in range(_ROUNDS_OF_A_MAP):
+            course = course.enriched(tolerance)
+            if full := course.span.nodes.size > _MOST_NODES:
+                break
+        rises, before = read(course), rises
+        change = np.abs(rises - before).max() / course.hottest.max()
+        if change <= _BY_POINTS * tolerance or full:
+            break
+    return course, float(change)

@@ -20,7 +20,7 @@ from explorer.solve.mesh.readings import Name
 from explorer.solve.protocol import AtPower, Heated, Scope
 from explorer.solve.reduced import estimate, meshing
 from explorer.solve.reduced.box_body import BoxBody
-from explorer.solve.reduced.course import Followed, NotConvergedError, follow
+from explorer.solve.reduced.course import Course, Followed, NotConvergedError, follow, resolved
 from explorer.solve.reduced.meshing import Demand, Powers
 from explorer.solve.reduced.slopes import slope_of
 from explorer.solve.status import settled
@@ -268,6 +268,7 @@ class Heating:
         weight = _at_rest(heated, linear, steady := at_power(power), power)
         return heated._replace(rise=_mixed(weight, heated.rise, steady.mean[None, : len(power)]))
 
+    @one_thread()
     def map(
         self, design: Design, time: float, grid: Points, linear: Float[Array, "depth x y"]
     ) -> tuple[Float[Array, "depth x y"], Heated]:
@@ -281,12 +282,17 @@ class Heating:
                 "This layout is too large for a map at a finite time with k(T). Leave out the "
                 "time, or set k_exponent = 0 for its materials."
             )
-        course, points = found.course, [np.asarray(grid[n]) for n in (1, 2, 0)]
-        fields = np.tensordot([course.true[-1], course.linear[-1]], course.span.modes, 1)
-        assert isinstance(course.body, BoxBody)
-        with one_thread():
+        points = [np.asarray(grid[n]) for n in (1, 2, 0)]
+
+        def on_grid(course: Course) -> tuple[Rises, Scalar]:
+            fields = np.tensordot([course.true[-1], course.linear[-1]], course.span.modes, 1)
+            assert isinstance(course.body, BoxBody)
             pair = Pair(*map(np.nan_to_num, course.body.on_grid(fields, points)))
-        rise, doubt = corrected(pair, np.nan_to_num(linear))
-        error = np.maximum(_AT_POINTS * found.error, _DOUBT * doubt / course.hottest.max())
+            return corrected(pair, np.nan_to_num(linear))
+
+        tolerance = self.scope.study.rise_tolerance
+        course, change = resolved(found.course, lambda own: on_grid(own)[0], tolerance)
+        rise, doubt = on_grid(course)
+        error = np.maximum(_AT_POINTS * found.error, _DOUBT * doubt / course.hottest.max()) + change
         ports = Heated(found.pair.true, _overrun(design, course.hottest), error)
         return np.where(np.isnan(linear), np.nan, rise), ports

@@ -22,6 +22,7 @@ class Claim(NamedTuple):
     stated: float
     values: dict
     times: np.ndarray | None = None  # of a pulse's curve
+    scale: float | None = None  # K, if the figure refers to a rise that the case does not reach
 
 
 def _waveform(case, study):
@@ -87,7 +88,7 @@ def _of_network(figure, network, study):
     return Claim(figure, network.error, dict(zip(MATRICES, matrices, strict=True)))
 
 
-def _netlist(case, study):
+def _netlist(case, study, settled):
     """Switch on the exported network with k(T) in ngspice."""
     power, times = (boxes := case.oracle_study()).power, boxes.times
     pins = [f"n{n}" for n in range(len(power))]
@@ -99,7 +100,10 @@ def _netlist(case, study):
     with tempfile.TemporaryDirectory() as folder:
         report = explorer.export_network(study, Path(folder) / "zth.lib", nonlinear=True)
         tables = simulate("ngspice", Path(folder), circuit, *runs, timeout=600)
-    return Claim("netlist", report["error"], {"curve": np.array([run[-1, 1:] for run in tables])})
+    curve = np.array([run[-1, 1:] for run in tables])
+    return Claim(
+        "netlist", report["error"], {"curve": curve}, None, min(settled, report["max_rise"])
+    )
 
 
 def _device(case, study):
@@ -115,7 +119,7 @@ def _step(case, study):
     yield Claim("rise_error", found.rise_error, {"curve": found.rise_step})
     if case.hot:
         if case.number < DEAR:
-            yield from (_netlist(case, study), _device(case, study))
+            yield from (_netlist(case, study, found.rise.max()), _device(case, study))
         return
     yield Claim("error", found.error, {key: getattr(found, key) for key in MATRICES})
     yield _of_network("network", explorer.fit_network(study), case.oracle_study())

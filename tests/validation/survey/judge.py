@@ -51,6 +51,7 @@ def _judged(case, claim, coarse, fine):
             early = (since > 0) & (since < earliest)
             expected["curve"][early] = claim.values["curve"][early]
     scale = max(np.max(fine[key]) for key in fine if (key in MATRICES) == ("r_th" in keys))
+    scale = claim.scale or scale
     miss = _largest_change(claim.values, expected, keys) / scale
     uncertainty = REMAINING * _largest_change(coarse, fine, keys) / scale
     return Verdict(case.name, claim.figure, float(claim.stated), float(miss), float(uncertainty))
