@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+import explorer
 from tests.cases import ROOT
 from tests.validation.survey import cases
 from tests.validation.survey.judge import verdicts
@@ -17,6 +18,15 @@ def test_a_case_is_within_its_figures(name):
     for verdict in verdicts(name):
         assert verdict.decided, verdict
         assert verdict.ratio <= 1, verdict
+
+
+@pytest.mark.slow
+def test_a_networks_error_is_that_of_the_solver_which_sampled_its_band():
+    """This package passes from mode matching to a mesh only at the top of the band."""
+    study = explorer.parse_study(cases.draw("packaged-step-cold-3").text)
+    solved, network = explorer.solve_study(study), explorer.fit_network(study)
+    miss = abs(network.impedance(solved.frequencies) - solved.z_real - 1j * solved.z_imag).max()
+    assert miss <= (network.error + solved.error) * solved.r_th.max()
 
 
 def test_a_name_always_draws_the_same_study():
