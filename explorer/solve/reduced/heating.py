@@ -40,9 +40,10 @@ if TYPE_CHECKING:
 _SETTLED = 100.0  # times the bound on the slowest time constant, which k(T) may stretch
 _AT_REST = 2e-6  # of a steady rise, within which the linear rise counts as having reached it
 _COLD = 1e-30  # K
-# The survey (`make validate ONLY=survey`) holds these two safety factors against other solvers.
+# The survey (`make validate ONLY=survey`) holds these safety factors against other solvers.
 _DOUBT = 2.0  # times the doubt of `corrected`, which the error is never below
 _AT_POINTS = 2.0  # a map's error over that of the ports' means
+_TO_COME = 2.5  # what further fields would change in a map, over what the last ones did
 
 
 class _Reading(NamedTuple):
@@ -293,6 +294,7 @@ class Heating:
         tolerance = self.scope.study.rise_tolerance
         course, change = resolved(found.course, lambda own: on_grid(own)[0], tolerance)
         rise, doubt = on_grid(course)
-        error = np.maximum(_AT_POINTS * found.error, _DOUBT * doubt / course.hottest.max()) + change
+        error = np.maximum(_AT_POINTS * found.error, _DOUBT * doubt / course.hottest.max())
+        error = error + _TO_COME * change
         ports = Heated(found.pair.true, _overrun(design, course.hottest), error)
         return np.where(np.isnan(linear), np.nan, rise), ports
