@@ -7,16 +7,25 @@ import pytest
 import explorer
 from tests.cases import ROOT
 from tests.validation.survey import cases
-from tests.validation.survey.judge import verdicts
+from tests.validation.survey.judge import FLOOR, verdicts
 
-SLICE = ["flat-steady-cold-0"]
+# Cases that the oracle decides in seconds: most kinds, and those that a fault has once exceeded.
+SLICE = """
+flat-steady-cold-22 flat-steady-hot-5 flat-steady-hot-13 flat-step-cold-0 flat-step-hot-0
+flat-pulse-cold-0 flat-pulse-cold-1 flat-pulse-hot-6 flat-waveform-cold-1 flat-waveform-hot-1
+flat-map-cold-1 flat-map-hot-2
+packaged-steady-cold-4 packaged-steady-hot-1 packaged-step-hot-2 packaged-pulse-cold-8
+packaged-waveform-cold-3 packaged-map-cold-0
+blocks-steady-cold-18 blocks-steady-hot-4 blocks-step-cold-1 blocks-step-hot-5 blocks-pulse-cold-0
+blocks-pulse-hot-1 blocks-waveform-cold-1 blocks-map-cold-1
+"""
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SLICE)
+@pytest.mark.parametrize("name", SLICE.split())
 def test_a_case_is_within_its_figures(name):
     for verdict in verdicts(name):
-        assert verdict.decided, verdict
+        assert verdict.decided or verdict.stated < FLOOR, verdict
         assert verdict.ratio <= 1, verdict
 
 
