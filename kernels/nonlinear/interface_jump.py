@@ -171,6 +171,7 @@ class _Ramp(NamedTuple):
 
     stage: Int[Array, ""]
     guess: Jumps
+    before: Jumps  # those of the last stage, over its share
     around: list[OnSides]  # theta, which sets the gain
     going: Bool[Array, "*batch"]
     jumps: Jumps  # those of the stage at which a design ended, and likewise the rest
@@ -186,8 +187,9 @@ def settle(
     """Solve for the jumps of some coupled stacks.
 
     `theta_of` is linear in the jumps, and gives `direct` without any. Where k varies too much for
-    one go, the power is raised in stages (continuation). A stage that passes a law's limit is the
-    last, since the full power passes it too. One loop holds every try, so JAX compiles only one.
+    one go, the power is raised in stages (continuation), each from a secant through the last two
+    of jumps/power against ln(power). A stage that passes a law's limit is the last, since the full
+    power passes it too. One loop holds every try, so JAX compiles only one.
     """
     xp, sizes = namespace(direct), [own.shape[-2] * own.shape[-1] // 2 for own in direct]
     ends, accepted = np.cumsum(sizes)[:-1], _ACCEPTED * xp.abs(direct[0]).max((-2, -1))
@@ -208,7 +210,7 @@ def settle(
         return joined(map(Boundaries.gain, stacks, theta))
 
     def advance(ramp: _Ramp) -> _Ramp:
-        share, following = (xp.asarray(_SHARES)[ramp.stage + n] for n in (0, 1))
+        last, share, following = (xp.asarray(_SHARES)[ramp.stage + n] for n in (-1, 0, 1))
         assumed, first = gain(ramp.around), ramp.stage == 0
         scale = assumed * ramp.going[..., None]
         guess = ramp.guess - first * scale * unmet(ramp.guess, ramp.around)
@@ -220,9 +222,12 @@ def settle(
         good, passed = left <= accepted, xp.concatenate(overrun, -1).max(-1) > 1
         done = ramp.going & good & ((share == 1) | passed)
         taken = (first | done)[..., None]
+        reach = xp.log(following / share) / xp.log(xp.where(first, 2.0, share / last))
+        trend = xp.where(ramp.stage > 1, reach * (jumps / share - ramp.before), 0.0)
         return _Ramp(
             ramp.stage + 1,
-            xp.where(first, 0.0, jumps * following / share),
+            xp.where(first, 0.0, following * (jumps / share + trend)),
+            jumps / share,
             [xp.where(first, 0.0, own) for own in theta],
             ramp.going & ~done & (first | good & (share < 1)),
             xp.where(taken, jumps, ramp.jumps),
@@ -236,7 +241,7 @@ def settle(
             guess = joined(map(Boundaries.at_radiating_faces, stacks, direct))
             around = theta_at(1.0, guess)
         cold = [xp.zeros(stack.layers) for stack in stacks]
-        start = _Ramp(xp.zeros((), int), guess, around, going, guess, cold, ~going)
+        start = _Ramp(xp.zeros((), int), guess, guess, around, going, guess, cold, ~going)
         end = loops.while_loop(lambda ramp: xp.any(ramp.going), advance, start)
         return end.jumps, (end.overrun, 1.0 * end.converged)
 

@@ -106,6 +106,16 @@ def test_a_cold_ambient_names_the_material_and_its_range(ambient):
     assert 0 < found.pulse_peak_rise <= found.peak_rise * (1 + found.rise_error) < 200
 
 
+@pytest.mark.slow
+def test_every_power_has_a_result_where_k_falls_a_hundredfold():
+    study = explorer.load_study(HERE / "cryogenic.toml", {"ambient": "4 K", "power.pulse": None})
+    peaks = [
+        explorer.solve_study(study, {"power.per_width": power}, dynamic=False).peak_rise
+        for power in np.linspace(8e3, 2e4, 7)
+    ]
+    assert (np.diff(peaks, 2) > 0).all()
+
+
 def test_a_range_of_ones_own_silences_the_warning_or_causes_it():
     study, _ = reference("nonlinear-hemt4")
     assert not explorer.solve_study(study, dynamic=False).notes
