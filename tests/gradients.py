@@ -11,9 +11,14 @@ def assert_gradient(found, expected, rtol, atol=0.0, name=""):
     np.testing.assert_allclose(found, expected, rtol, atol, err_msg=name)
 
 
+def central_difference(function, values, path, step):
+    """Return the slope by one of some named values, over a relative step to each side."""
+    high, low = (function(values | {path: values[path] * (1 + side)}) for side in (step, -step))
+    return (high - low) / (2 * step * values[path])
+
+
 def assert_matches_differences(gradient, function, values, step, rtol):
     """Check the slope of a scalar function by each named value, over a relative step each way."""
     assert gradient.keys() == values.keys()
     for path, slope in gradient.items():
-        high, low = (function(values | {path: values[path] * (1 + side)}) for side in (step, -step))
-        assert_gradient(slope, (high - low) / (2 * step * values[path]), rtol, name=path)
+        assert_gradient(slope, central_difference(function, values, path, step), rtol, name=path)

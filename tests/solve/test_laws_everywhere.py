@@ -13,7 +13,7 @@ import pytest
 
 import explorer
 from tests.cases import material
-from tests.gradients import assert_gradient
+from tests.gradients import assert_gradient, central_difference
 
 RISE, SLOPE = 300 * np.expm1(2 / 3), 50 * np.exp(2 / 3)  # K at 4 W, and K/W
 HOT = pytest.approx(RISE, 4e-3)
@@ -172,8 +172,7 @@ def test_traced_steps_and_pulses(study):
     for path, value in at.items():
         found, slope = jax.jvp(lambda x, path=path: rises({path: x}), (value,), (1.0,))
         np.testing.assert_allclose(found, rises(at), 3e-3)
-        high, low = (rises(at | {path: value * share}) for share in (1.03, 0.97))
-        assert_gradient(slope, (high - low) / (0.06 * value), 0.02, name=path)
+        assert_gradient(slope, central_difference(rises, at, path, 0.03), 0.02, name=path)
 
 
 @pytest.mark.slow

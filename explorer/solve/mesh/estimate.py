@@ -111,9 +111,8 @@ def dynamic_error(model: Model, finer: Model, worst: int) -> float:
     return _BEYOND * float(change) / model.resistance
 
 
-def _reached(time: float, tau: Float[np.ndarray, " mode"]) -> Float[np.ndarray, " mode"]:
-    """Return each mode's step response, 1 - exp(-t/tau)."""
-    return -np.expm1(-time / tau)
+def _reached(time: float, tau: Float[np.ndarray, " mode"]) -> Float[Array, " mode"]:
+    return poles.after_step(tau, np.array([time]))[0]
 
 
 def _under_pattern(

@@ -26,6 +26,7 @@ from explorer.solve.reduced.meshing import EXPOSURE, Demand, body_for, patterns_
 from explorer.threads import one_thread
 from kernels.design import Design
 from kernels.dynamics.correction import Pair, Rises, corrected
+from kernels.numerics.backend import Scalar
 from kernels.reduced import relaxation, sampling
 from kernels.reduced.clocks import Steps
 from kernels.reduced.model import Amplitudes, Reduced, in_float32
@@ -258,20 +259,22 @@ def follow(
 
 @np.errstate(over="ignore", invalid="ignore")
 def resolved(
-    course: Course, read: Callable[[Course], Rises], tolerance: float
-) -> tuple[Course, float]:
-    """Add fields until a map settles. Return its last change too, as a share of the highest rise.
+    course: Course, read: Callable[[Course], tuple[Rises, Scalar]], tolerance: float
+) -> tuple[Course, Rises, Scalar, float]:
+    """Add fields until a map settles. `read` gives the map and its doubt, as `corrected` does.
 
+    Return the course with those two, and the map's last change as a share of the highest rise.
     `follow` watches the ports' means, in which the edge of a wide source hardly counts.
     """
-    rises, change = read(course), np.inf
+    rises, doubt = read(course)
     for _ in range(_MOST_ROUNDS):
         for _ in range(_ROUNDS_OF_A_MAP):
             course = course.enriched(tolerance)
             if full := course.span.nodes.size > _MOST_NODES:
                 break
-        rises, before = read(course), rises
+        before = rises
+        rises, doubt = read(course)
         change = np.abs(rises - before).max() / course.hottest.max()
         if change <= _BY_POINTS * tolerance or full:
             break
-    return course, float(change)
+    return course, rises, doubt, float(change)

@@ -292,8 +292,7 @@ class Heating:
             return corrected(pair, np.nan_to_num(linear))
 
         tolerance = self.scope.study.rise_tolerance
-        course, change = resolved(found.course, lambda own: on_grid(own)[0], tolerance)
-        rise, doubt = on_grid(course)
+        course, rise, doubt, change = resolved(found.course, on_grid, tolerance)
         error = np.maximum(_AT_POINTS * found.error, _DOUBT * doubt / course.hottest.max())
         error = error + _TO_COME * change
         ports = Heated(found.pair.true, _overrun(design, course.hottest), error)
