@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test test-slow test-lowest lint bench validate reference pictures system-packages clean
+.PHONY: demo test test-slow test-lowest lint bench gpu-check validate reference pictures system-packages clean
 
 demo: $(VENV)/.product
 	$(BIN)/zth sweep studies/gan-packaged.toml -o out/gan-packaged.h5
@@ -31,6 +31,10 @@ lint: $(VENV)/.tools
 bench: $(VENV)/.tools
 	$(BIN)/pip install --quiet --editable '.[bench]'
 	$(BIN)/python -m tests.benchmarks $(ONLY)
+
+# It installs nothing, so that it runs offline: in .venv if there is one, and else with $(PYTHON).
+gpu-check:
+	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) -m tests.benchmarks.backends
 
 validate: $(VENV)/.tools
 	$(BIN)/python -m tests.validation $(ONLY)

@@ -10,7 +10,7 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -20,6 +20,9 @@ from explorer.cli.common import AsJson, File, Output, Settings, StudyFile, Text,
 from explorer.cli.display import format_duration, print_facts, print_json, progress_bar
 from explorer.errors import InputError
 from explorer.interrupts import on_interrupt
+
+if TYPE_CHECKING:
+    from explorer.sweep.run import Estimate
 
 Count = Annotated[int | None, Option(metavar="N", help="Sample N designs in place of the grid.")]
 
@@ -35,6 +38,13 @@ def _listed_designs(
     if seed is not None:
         raise InputError("--seed applies only to --sobol and --latin-hypercube.")
     return explorer.read_designs(table, study) if table else None
+
+
+def _announce(estimate: "Estimate") -> None:
+    size = estimate.bytes
+    storage = f"{size / 1e9:,.1f} GB" if size > 1e9 else f"{size / 1e6:.3g} MB"
+    runtime = f"roughly {format_duration(estimate.seconds)} on two CPU cores, besides any compiling"
+    print(f"{estimate.designs:,} designs: {storage}, and {runtime}.", file=sys.stderr)
 
 
 def _summarise(stored: "explorer.Sweep", seconds: float, output: Path, as_json: bool) -> None:
@@ -99,12 +109,8 @@ def sweep(
     samples = common.specified(sobol=sobol, latin_hypercube=latin_hypercube)
     options: dict[str, Any] = {"store": store, "float32": float32, "direct": direct}
     options["designs"] = _listed_designs(study, designs, samples, seed)
-    estimate = explorer.estimate_sweep(study, **options)
-    size = estimate.bytes
-    storage = f"{size / 1e9:,.1f} GB" if size > 1e9 else f"{size / 1e6:.3g} MB"
-    runtime = f"roughly {format_duration(estimate.seconds)} on two CPU cores, besides any compiling"
-    print(f"{estimate.designs:,} designs: {storage}, and {runtime}.", file=sys.stderr)
     if dry_run:
+        _announce(estimate := explorer.estimate_sweep(study, **options))
         if as_json:
             print_json(vars(estimate))
         return
@@ -112,6 +118,6 @@ def sweep(
         warn(f"{output} has an unfinished run, which only --resume goes on with.")
     warn_unfinished = partial(warn, f"{output} is unfinished. Go on later with --resume.")
     with on_interrupt(warn_unfinished), progress_bar("Designs") as progress:
-        options |= {"resume": resume, "scheduler": scheduler}
+        options |= {"resume": resume, "scheduler": scheduler, "announce": _announce}
         stored = explorer.run_sweep(study, output, progress=progress, warn=warn, **options)
     _summarise(stored, time.perf_counter() - start, output, as_json)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -63,7 +64,7 @@ class PointSet:
         """The number of points."""
         return len(self.axes[0]) if self.scattered else math.prod(map(len, self.axes))
 
-    @property
+    @cached_property
     def box(self) -> Float[np.ndarray, "2 axis"]:
         """The least and the greatest value on each axis."""
         return np.array([(line.min(), line.max()) for line in self.axes]).T
@@ -76,13 +77,20 @@ class PointSet:
         ]
 
     def corners(self) -> Points:
-        """Return the box's corners, or the lowest, the highest and a seeded choice of others."""
+        """Return the box's corners, or the lowest, the highest and a seeded choice of others.
+
+        Of scattered points, it returns those that lie farthest towards each.
+        """
         if 2 ** (rank := len(self.axes)) <= MAX_CORNERS:
             ends = np.array(list(itertools.product((0, 1), repeat=rank)))
         else:
             ends = np.random.default_rng(0).integers(2, size=(MAX_CORNERS, rank))
             ends[0], ends[1] = 0, 1
-        return np.unique(self.box[ends, np.arange(rank)], axis=0)
+        if not self.scattered:
+            return np.unique(self.box[ends, np.arange(rank)], axis=0)
+        unit = np.array(list(map(to_unit, *self.box, self.axes)))
+        farthest = np.unique([(direction @ unit).argmax() for direction in 2 * ends - 1])
+        return np.column_stack([line[farthest] for line in self.axes])
 
     def sample(self, count: int) -> Points:
         """Return a seeded random choice of the points, some of them perhaps twice."""

@@ -73,9 +73,3 @@ class NewtonPolynomial(NamedTuple):
         """Add a term, all of whose lower neighbours are there, to match a value at its node."""
         surpluses = np.vstack([self.surpluses, value - self(self.node_of(index)[None])])
         return self._replace(indices=np.vstack([self.indices, index]), surpluses=surpluses)
-
-
-def constant(point: Float[np.ndarray, " axis"], value: Vector) -> NewtonPolynomial:
-    """Return the polynomial whose box is a single point."""
-    nodes, indices = tuple(point[:, None]), np.zeros((1, len(point)), int)
-    return NewtonPolynomial(np.array([point, point]), nodes, indices, value[None])

@@ -9,6 +9,9 @@ nodes, and accepted if
 
 in the maximum norm. Otherwise the threshold falls, and at last the box is split in two. A box with
 too few points to be worth a fit gets no polynomial, and the caller solves its points directly.
+
+Fits that fail may cost only a small share of solving every point. Once that is nearly spent, a fit
+goes on only while the decay of its surpluses forecasts that it will pay.
 """
 
 from __future__ import annotations
@@ -32,9 +35,10 @@ _SAFETY_FACTOR = 2.5
 # direct solves, and cannot loosen the test above. The tests of this module bound both counts.
 _MAX_NODES = 13  # along an axis; past that, two halves are cheaper
 _MIN_GAIN = 1.5  # the cost of direct solves over that of a typical fit, from which one is tried
-_BUDGET_SHARE = 1 / 3  # of the cost of direct solves, which is lost if no polynomial is found
-_BUDGET_FITS = 4  # the budget is at least so many typical fits, if that is cheaper than direct
-_MAX_COEFFICIENTS = 2**25  # of one polynomial, which take 256 MiB
+_MAX_LOSS = 0.15  # of the cost of direct solves: what fits may lose, beyond what others have saved
+_REUSE_LOSS = 0.2  # of a direct solve, which is lost even where a node takes the place of one
+_MAX_TERMS = 8  # of one polynomial, in typical fits
+MAX_COEFFICIENTS = 2**25  # of one polynomial, which take 256 MiB
 _THRESHOLD_DECAY = 0.25  # after a failed check
 _NEAR_FACE = 0.95  # the coordinate in [-1, 1] of the check points near a face
 _SCREENED = 1024  # sampled points that are labelled before anything is solved
@@ -47,14 +51,29 @@ class FitCriteria(NamedTuple):
     threshold: float  # an index with a larger surplus is refined
     checks: int = 2  # sampled check points, for each axis and one more
     node_cost: float = 1.0  # in points that are solved directly
+    degree: int = 3  # the total degree that usually meets the tolerance
+    reused: bool = False  # the caller does not solve a point again that was solved for a fit
 
     def typical_solves(self, axes: int) -> int:
-        """Count a cubic's terms, the corners that are no nodes, and the sampled check points."""
-        return math.comb(axes + 3, 3) + min(2**axes, MAX_CORNERS) - 2 + self.checks * (axes + 1)
+        """Count the terms, the corners that are no nodes, and the sampled check points."""
+        terms = math.comb(axes + self.degree, axes)
+        return terms + min(2**axes, MAX_CORNERS) - 2 + self.checks * (axes + 1)
+
+    def loss(self, among_points: bool) -> float:
+        """Return what one solve of a fit that fails has cost, in direct solves."""
+        return self.node_cost - (1 - _REUSE_LOSS) * (self.reused and among_points)
+
+    def stake(self, axes: int, scattered: bool) -> float:
+        """Return the `loss` up to the terms of second degree, which give the first forecast."""
+        return math.comb(axes + 2, 2) * self.loss(not scattered)
 
     def pays(self, count: float, axes: int) -> bool:
-        """Tell whether to try interpolating so many points."""
+        """Tell whether a typical fit is cheaper than solving so many points."""
         return axes > 0 and count >= _MIN_GAIN * self.node_cost * self.typical_solves(axes)
+
+    def is_worth_trying(self, count: float, axes: int, scattered: bool) -> bool:
+        """Tell whether a fit `pays`, and would lose little if it failed."""
+        return self.pays(count, axes) and self.stake(axes, scattered) <= _MAX_LOSS * count
 
 
 class Piece(NamedTuple):
@@ -92,6 +111,21 @@ def _refinement(
     return sorted(new, key=lambda index: (sum(index), index))
 
 
+def _forecast_terms(p: NewtonPolynomial, threshold: float) -> float:
+    """Guess the terms that p will need, if its surpluses keep falling at their latest rate."""
+    degrees, sizes = p.indices.sum(1), np.abs(p.surpluses).max(1)
+    if (degree := degrees.max()) < 2:
+        return len(degrees)
+    before, last = (sizes[degrees == n].max() for n in (degree - 1, degree))
+    if last <= threshold:
+        return len(degrees)
+    if last >= before:
+        return math.inf
+    final = degree + math.log(threshold / last) / math.log(last / before)
+    axes = range(1, 1 + p.indices.any(0).sum())
+    return len(degrees) * math.prod((final + n) / (degree + n) for n in axes)
+
+
 @dataclass
 class SparseGridInterpolator:
     """Fits a piecewise polynomial to a function, and evaluates that at no point twice.
@@ -104,7 +138,9 @@ class SparseGridInterpolator:
     solve: Callable[[Points], Sequence[Vector | None]]
     criteria: FitCriteria
     solved: dict[tuple[float, ...], Vector | None] = field(default_factory=dict)
-    _budget: float = math.inf  # of solves
+    _density: float = 1.0  # the direct solves that each point stands for
+    _credit: float = math.inf  # what may still be lost, in direct solves
+    _reserve: float = 0.0  # below this credit, a fit goes on only if it is forecast to pay
 
     def _common_label(self, points: Points) -> int:
         labels = self.label(points)
@@ -114,14 +150,15 @@ class SparseGridInterpolator:
             raise _FitError
         return int(labels[0])
 
-    def _values(self, points: Points, corners: Points) -> Float[np.ndarray, "point entry"]:
+    def _values(
+        self, points: Points, corners: Points, among_points: bool = True
+    ) -> Float[np.ndarray, "point entry"]:
         """Solve some points, which must have the label of the `corners` that are solved already."""
         both = np.concatenate([points, corners])
         keys = list(map(tuple, both.tolist()))
         if new := [key for key in dict.fromkeys(keys) if key not in self.solved]:
             self._common_label(both)
-            if len(self.solved) + len(new) > self._budget:
-                raise _FitError
+            self._credit -= len(new) * self.criteria.loss(among_points)
             self.solved |= zip(new, self.solve(np.array(new)), strict=True)
         smooth = np.array([self.solved[key] is not None for key in keys])
         if not smooth.all():
@@ -150,12 +187,14 @@ class SparseGridInterpolator:
         nodes = tuple(leja_points(line, _MAX_NODES) for line in candidates)
         sizes, threshold = [len(line) for line in nodes], self.criteria.threshold
         capped = np.array([len(line) > _MAX_NODES for line in candidates])  # else all are nodes
-        budget = 2 * _BUDGET_FITS * self.criteria.typical_solves(rank)
+        most = min(_MAX_TERMS * self.criteria.typical_solves(rank), MAX_COEFFICIENTS // entries)
+        affordable = self._density * domain.count / self.criteria.loss(not domain.scattered)
         p = NewtonPolynomial(domain.box, nodes, np.zeros((0, rank), int), np.zeros((0, entries)))
         new, active = [(0,) * rank], dict[MultiIndex, float]()  # unrefined, with their surpluses
         while True:
             points = np.reshape([p.node_of(index) for index in new], (-1, rank))
-            for index, value in zip(new, self._values(points, corners), strict=True):
+            values = self._values(points, corners, among_points=not domain.scattered)
+            for index, value in zip(new, values, strict=True):
                 p = p.with_term(index, value)
                 active[index] = float(np.abs(p.surpluses[-1]).max())
             # One end of an axis may equal its middle by chance, so the other is always tried.
@@ -170,24 +209,28 @@ class SparseGridInterpolator:
                 threshold = min(_THRESHOLD_DECAY * threshold, 0.99 * largest)
             active = {index: active[index] for index in active.keys() - marked}
             new = _refinement(marked, set(map(tuple, p.indices.tolist())), sizes)
-            too_many = len(p.indices) + len(new) > min(budget, _MAX_COEFFICIENTS // entries)
+            too_many = len(p.indices) + len(new) > min(most, affordable)
+            if self._credit < self._reserve:
+                direct = self._density * domain.count / self.criteria.node_cost
+                too_many |= _forecast_terms(p, threshold) > direct / _MIN_GAIN
             if too_many or not threshold or any(_MAX_NODES - 1 in capped * n for n in marked):
                 raise _FitError(int(((1 + capped) * p.indices.max(0)).argmax()))
 
     def fit(self, domain: PointSet, queries: int | None = None) -> list[Piece]:
-        """Return the pieces, for less than the cost of solving all points, or so many `queries`."""
-        density = (queries or domain.count) / domain.count
-        direct = density * domain.count / self.criteria.node_cost
-        typical = self.criteria.typical_solves(len(domain.axes))
-        budget = min(direct, max(_BUDGET_SHARE * direct, _BUDGET_FITS * typical))
-        self._budget = len(self.solved) + budget
+        """Return the pieces that are cheaper than solving all points, or so many `queries`."""
+        self._density = (queries or domain.count) / domain.count
+        self._credit = _MAX_LOSS * self._density * domain.count
+        self._reserve = 2 / 3 * self._credit
         pieces, queue = [], [domain]
         while queue:
             queue.sort(key=lambda part: part.count)
             part = queue.pop()
-            if self.criteria.pays(density * part.count, int((part.box[0] < part.box[1]).sum())):
+            direct, axes = self._density * part.count, int((part.box[0] < part.box[1]).sum())
+            stake = self.criteria.stake(axes, part.scattered)
+            if self.criteria.pays(direct, axes) and (part is domain or stake <= self._credit):
                 try:
                     pieces.append(self._fit_piece(part))
+                    self._credit += direct
                 except _FitError as failure:
                     if failure.axis is not None:
                         queue += part.split(failure.axis, failure.at)

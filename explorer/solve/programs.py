@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import importlib.util
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -13,15 +16,24 @@ from cachetools import LRUCache
 
 from explorer.forks import ForkSafeLock, jax_is_disabled
 from explorer.solve.cache import load_or_trace
+from explorer.study.fields import Text
 from explorer.threads import one_blas_thread
-from kernels.numerics.backend import Kernel, is_traced, to_jax, to_numpy
+from kernels.numerics.backend import Kernel, is_traced, to_numpy
 
 T = TypeVar("T")
 
+_BACKENDS = "auto", "numpy", "jax"
 _QUICK_XLA_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # The size is by judgement: a sweep uses six programs, and each holds megabytes of code.
 _loaded: LRUCache[str, Callable[..., Any]] = LRUCache(64)
 _loading = ForkSafeLock()
+_in_callback = ContextVar("in_callback", default=False)
+
+
+def chosen_backend() -> str:
+    """Return where ZTH_BACKEND sends bulk work: "numpy", "jax", or "auto" for the quicker."""
+    backend = Text(_BACKENDS).read(os.getenv("ZTH_BACKEND", "").strip() or "auto", "ZTH_BACKEND")
+    return "numpy" if _in_callback.get() else backend
 
 
 @cache
@@ -34,9 +46,26 @@ def has_accelerator() -> bool:
     return jax.default_backend() != "cpu"
 
 
-def to_accelerator(arrays: T) -> T:
-    """Put arrays on a GPU if there is one. On a CPU, compiling for each mesh would gain nothing."""
-    return to_jax(arrays) if not jax_is_disabled() and has_accelerator() else arrays
+def prefers_jax(on_numpy: float, on_accelerator: float, on_cpu: float = math.inf) -> bool:
+    """Tell whether some bulk work goes to JAX, given its seconds on each, with any compilation.
+
+    Starting a GPU takes seconds, so JAX is not asked for one unless the answer matters.
+    """
+    if (backend := chosen_backend()) != "auto":
+        return backend == "jax"
+    if jax_is_disabled() or on_numpy <= min(on_accelerator, on_cpu):
+        return False
+    return on_numpy > (on_accelerator if has_accelerator() else on_cpu)
+
+
+@contextmanager
+def within_callback() -> Iterator[None]:
+    """Keep all bulk work on NumPy. A program that calls back and waits for JAX again can hang."""
+    token = _in_callback.set(True)
+    try:
+        yield
+    finally:
+        _in_callback.reset(token)
 
 
 @cache

@@ -25,6 +25,7 @@ from explorer.sweep import surrogate
 from explorer.sweep.designs import Block, flat_values, part_of, shape_of, tiles
 from explorer.sweep.frame import count_paths
 from explorer.sweep.job import Job
+from explorer.sweep.patches import Interpolant, Patch, solved_among
 from explorer.sweep.records import (
     Records,
     Shape,
@@ -35,7 +36,6 @@ from explorer.sweep.records import (
     to_records,
     unpadded,
 )
-from explorer.sweep.surrogate import Interpolant, Patch
 from kernels.numerics.backend import to_numpy
 
 # Both are chosen, and trade only time: every way to a result is held to the same tolerance.
@@ -85,11 +85,12 @@ class _BlockSolver:
             impossible = has_room & unpadded(checks.any_fault(faults), shape)
             covered = has_room & ~impossible & unpadded(solver.covers(layout.design), shape)
             excess = unpadded(error_of(outcome), shape) - job.study.tolerance  # may be NaN
+            interpolated = np.zeros(shape, bool)
             if patches:
-                batch, corrected = surrogate.apply_correction(job, batch, patches)
+                batch, corrected, interpolated = surrogate.apply_correction(job, batch, patches)
                 covered &= corrected
             good = impossible | (covered & (excess <= 0))
-            self._accept(tile, to_records(job, batch, bool(patches)), good)
+            self._accept(tile, to_records(job, batch, interpolated), good)
             if (covered & (excess > 0) & self.pending[tile]).sum() <= max(_FEW, good.size / _FEW):
                 return
 
@@ -103,6 +104,24 @@ class _BlockSolver:
                 if path not in count_paths(self.job.study.finger_tables)
             }
             self.solve_batch(self.job.widened(extra), tile, varied, compiled=False)
+
+    def solve_listed(
+        self, chosen: Bool[np.ndarray, "*block"], patches: Sequence[Patch] = ()
+    ) -> None:
+        """Solve only some designs, as a list on NumPy, so that the others cost nothing."""
+        designs, members = flat_values(self.varied, chosen.shape), np.flatnonzero(chosen)
+        size = surrogate.nodes_per_task(self.job.updated(compiled_nodes=False), self.memory)
+        for picks in (members[n : n + size] for n in range(0, len(members), size)):
+            varied, whole = {p: v[picks] for p, v in designs.items()}, (slice(0, len(picks)),)
+            listed = _BlockSolver(self.job, varied, picks.shape, self.memory)
+            if patches:
+                listed.solve_batch(self.job, whole, varied, False, patches)
+            else:
+                listed.solve_directly(whole, varied, False)
+            if (done := ~listed.pending).any():
+                index = np.unravel_index(picks[done], chosen.shape)
+                insert(self.records, index, {k: a[done] for k, a in listed.records.items()})
+                self.pending[index] = False
 
     def solve_alone(self, index: tuple[int, ...]) -> None:
         """Record one design's results, or else the reason why it has none."""
@@ -129,13 +148,23 @@ def solve_block(
     padded = np.broadcast_shapes(*(values.shape for values in varied.values()))
     patches, tile_shape, compiled = interpolant or ((), padded, job.compiled)
     if patches and job.interpolates == "correction":
-        block.solve_batch(job, next(tiles(shape, shape)), varied, job.compiled, patches)
+        if any(patch.pieces for patch in patches):
+            block.solve_batch(job, next(tiles(shape, shape)), varied, job.compiled, patches)
+        else:
+            block.solve_listed(
+                solved_among(patches, flat_values(varied, shape)).reshape(shape), patches
+            )
     elif patches:
         block.pending = surrogate.insert_results(job, block.records, varied, patches)
     solved = int(block.pending.sum())
-    for tile in tiles(shape, tile_shape):
-        if job.frame.batched and block.pending[tile].any():
+    listed = np.zeros(shape, bool)
+    for tile in tiles(shape, tile_shape) if job.frame.batched and solved else ():
+        if (pending := block.pending[tile]).all() or (compiled and pending.any()):
             block.solve_directly(tile, part_of(varied, tile, tile_shape), compiled)
+        else:
+            listed[tile] = pending
+    if listed.any():
+        block.solve_listed(listed)
     for index in np.argwhere(block.pending):
         block.solve_alone(tuple(index))
     return block.records, solved

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from explorer.errors import InputError, SolveError
+from explorer.interpolation.sparse_grid import MAX_COEFFICIENTS
+from explorer.solve import programs
 from explorer.solve.status import error_of
 from explorer.study.fields import Text
 from explorer.study.model import Study
@@ -14,14 +17,17 @@ from explorer.sweep import surrogate
 from explorer.sweep.designs import Designs
 from explorer.sweep.frame import within_limits
 from explorer.sweep.job import Job, code_fingerprint
+from explorer.sweep.patches import Interpolant, Patch
 from explorer.sweep.records import STORES, Shape
-from explorer.sweep.surrogate import Interpolant, Patch
 from explorer.sweep.workers import Workers
 from explorer.sweep.workload import Workload, even_size, largest_block
 
-_CORRECTION_SECONDS = 0.01  # one node of a k(T) correction on two CPU cores, for the estimate
+# Evaluating an interpolant and recording its results, on two CPU cores, for `gan-packaged`.
+_SECONDS_PER_DESIGN, _SECONDS_PER_ENTRY = 1e-5, 1e-8
 # These are chosen, and trade only time.
-_STACKS_PER_NODE = 8  # a package's node takes two stacks' time, and a fit may need many more
+_MIN_GAIN = 1.5  # in time, for which all results are interpolated; a fit may need more than guessed
+_BRIEF = 3.0  # s. A sweep that is quicker without it keeps its more accurate results.
+_BATCHED_BLOCK = 2048  # interpolated designs in a block, if a batch solver takes those left over
 _INTERPOLATED_BLOCK = 16  # structures in a block, any of which may have to be solved after all
 _MAX_INTERPOLATED_BLOCKS = 256  # past so many, their overhead would show
 
@@ -41,24 +47,50 @@ def _check_float32(job: Job) -> None:
             )
 
 
-def _with_interpolation(job: Job, designs: Designs) -> Job:
-    """Interpolate a structure's results, or else the k(T) correction, if that pays."""
-    family, results = job.family, job.updated(interpolates="results")
-    costly = job.study.has_structure or job.study.has_two_phonons
-    nodes = surrogate.node_count(results, designs) if costly else 0
-    if nodes and (not family or Workload(family, designs).stacks > _STACKS_PER_NODE * nodes):
-        return results
-    correction = job.updated(interpolates="correction")
-    if family and (family.nonlinear_in_time if job.pulsed else family.varies_with_temperature):
-        return correction if surrogate.node_count(correction, designs) else job
-    return job
-
-
 def _workload(job: Job, designs: Designs) -> Workload | None:
     """Return the work of the batch solver that every design passes through, if there is one."""
     linear = job.solvers.linear.family() if job.interpolates == "correction" else None
     family = None if job.interpolates == "results" else linear or job.family
     return Workload(family, designs) if family else None
+
+
+def _node_seconds(job: Job, designs: Designs, count: int) -> float:
+    """Estimate NumPy's time for so many solves of an interpolant."""
+    if job.family is None:
+        return job.frame.seconds * count
+    groups = designs.group_count() if job.interpolates == "results" else 1  # each has its solver
+    return groups * Workload(job.family, designs).sample_seconds(count // groups)
+
+
+def _interpolation_seconds(job: Job, designs: Designs) -> float:
+    """Estimate the time that fitting and evaluating the job's interpolant takes, if it has one."""
+    if not job.interpolates:
+        return 0.0
+    entries = job.frame.entries if job.interpolates == "results" else 0
+    evaluation = designs.count * (_SECONDS_PER_DESIGN + _SECONDS_PER_ENTRY * entries)
+    return _node_seconds(job, designs, surrogate.node_count(job, designs)) + evaluation
+
+
+def _with_interpolation(job: Job, designs: Designs) -> Job:
+    """Choose the quickest of direct solves, an interpolated correction and interpolated results."""
+    study, results = job.study, job.updated(interpolates="results")
+    coarse = study.has_structure or study.has_two_phonons  # their default tolerance is wide
+    if (family := job.family) is None:
+        return results if coarse and surrogate.node_count(results, designs) else job
+    direct, correction = Workload(family, designs), job.updated(interpolates="correction")
+    nonlinear = job.frame.nonlinear
+    best = correction if nonlinear and surrogate.node_count(correction, designs) else job
+    if not coarse and (job.store == "curves" or (job.pulsed and nonlinear)):
+        return best  # no polynomial of few terms follows these to a flat stack's tolerance
+    typical = surrogate.criteria_of(results).typical_solves(len(designs.continuous))
+    per_node = direct.sample_seconds(typical) / typical
+    results = results.updated(node_cost=max(1.0, per_node * designs.count / direct.least_seconds()))
+    if not surrogate.node_count(results, designs) or typical * job.frame.entries > MAX_COEFFICIENTS:
+        return best
+    seconds = (_workload(best, designs) or direct).least_seconds()
+    seconds += _interpolation_seconds(best, designs)
+    quicker = _MIN_GAIN * _interpolation_seconds(results, designs) < seconds
+    return results if quicker and seconds > _BRIEF else best
 
 
 def make_job(
@@ -71,7 +103,8 @@ def make_job(
         _check_float32(job)
     job = job if direct else _with_interpolation(job, designs)
     work = _workload(job, designs)
-    return job.updated(compiled=work is not None and work.worth_compiling())
+    on_jax = bool(job.interpolates and job.family) and programs.chosen_backend() == "jax"
+    return job.updated(compiled=work is not None and work.worth_compiling(), compiled_nodes=on_jax)
 
 
 def block_shape(job: Job, designs: Designs, workers: Workers) -> Shape:
@@ -80,9 +113,10 @@ def block_shape(job: Job, designs: Designs, workers: Workers) -> Shape:
         return work.block_shape(workers.memory, workers.lanes(), workers.on_cpu)
     if not job.interpolates:
         return (1,) * len(designs.shape)
-    design_bytes = 8 * len(job.frame.ports) ** 2 * (1 + sum(map(len, job.frame.grid)))
     wanted = max(_INTERPOLATED_BLOCK, designs.count // _MAX_INTERPOLATED_BLOCKS)
-    most = min(wanted, workers.memory // (8 * design_bytes) + 1)  # with room for eight copies
+    if job.family:
+        wanted = min(_BATCHED_BLOCK, math.ceil(designs.count / workers.lanes()))
+    most = min(wanted, workers.memory // (64 * job.frame.entries) + 1)  # room for eight copies
     return largest_block(designs.shape, np.array([most]), np.ones((len(designs.shape), 1), bool))
 
 
@@ -94,8 +128,8 @@ def with_direct_solves(
         return Interpolant(patches, block, compiled=False)
     work = Workload(job.family, designs)
     tile = map(even_size, block, work.block_shape(workers.memory, 1, workers.on_cpu))
-    share = 1 - sum(patch.piece.size for patch in patches) / designs.count
-    return Interpolant(patches, tuple(tile), work.worth_compiling(share))
+    share = 1 - sum(patch.size for patch in patches) / designs.count
+    return Interpolant(patches, tuple(tile), share > 0 and work.worth_compiling(share))
 
 
 def loop_order(job: Job, designs: Designs) -> Sequence[int]:
@@ -106,7 +140,6 @@ def loop_order(job: Job, designs: Designs) -> Sequence[int]:
 
 def estimate_seconds(job: Job, designs: Designs) -> float:
     """Estimate the time on two CPU cores, to within a factor of about three."""
-    nodes = surrogate.node_count(job, designs) if job.interpolates else 0
     if work := _workload(job, designs):
-        return work.seconds(job.compiled) + _CORRECTION_SECONDS * nodes
-    return job.frame.seconds * (nodes or designs.count)
+        return work.seconds(job.compiled) + _interpolation_seconds(job, designs)
+    return _interpolation_seconds(job, designs) or job.frame.seconds * designs.count

@@ -30,12 +30,17 @@ from kernels.pipeline import Outcome
 from kernels.steady.temperature import SteadyState
 
 FACTORS = 2  # a result is a scale times a ratio, and both may be off by the tolerance
+# These three are chosen, and docs/sweeps.md promises them.
+NONLINEAR_TOLERANCE = 1e-4  # of rises with k(T); no tolerance of a study asks for more
+_RESULTS_SHARE = 1 / 4  # of the study's tolerance
+_BATCHED_TOLERANCE = 1e-3  # a package's solves are far more accurate than a mesh's, and stay so
 _FLOOR = 1e-3  # of the ports' mean peak: a smaller rise is only as accurate as one of this size
 _TINY = 1e-100  # K, stands for the rise of a design without power
 _MAX_OVER_LIMIT = 0.95  # of a law's highest temperature; a hotter design is solved directly
 # The weights are chosen. An entry of weight w is interpolated to the tolerance over w, so a small
 # one keeps what is noisy or unimportant from steering the fit. docs/sweeps.md states the result.
 _SPEED_WEIGHT = 0.1  # a rise time or cutoff moves about ten times as much as its curve
+_SPEED_NOISE, _REGION_NOISE = 5e-4, 1e-2  # no tolerance asks more of these, as they are no smoother
 _OVER_LIMIT_WEIGHT = 1e-3  # it matters only near the limit, where designs are solved
 _ERROR_WEIGHT = 1e-3  # a solver's error estimate is not smooth
 # With k(T), each design's pulses are refined on their own, so they are smooth only to about 1e-3.
@@ -46,6 +51,8 @@ _CORRECTION_REGION_WEIGHT, _RESULTS_REGION_WEIGHT = 3e-3, 3e-2  # regions serve 
 _PULSE_SAFETY_FACTOR = 1.5
 
 Vectors = Float[np.ndarray, "*design entry"]
+Errors = Float[np.ndarray, "*design"]
+Mask = Bool[np.ndarray, "*design"]
 Rises = Float[Array, "*design _box"]
 RegionRises = Float[np.ndarray, "*design region"]  # K, the highest in each
 
@@ -56,7 +63,7 @@ def is_complete(outcome: Outcome) -> bool:
     return bool(all(map(is_converged, states)) and np.isfinite(error_of(outcome)))
 
 
-def is_safe(vectors: Vectors) -> Bool[np.ndarray, "*design"]:
+def is_safe(vectors: Vectors) -> Mask:
     """Tell which interpolated designs are clear of the end of every k(T) law."""
     return vectors[..., -1] < _OVER_LIMIT_WEIGHT * _MAX_OVER_LIMIT
 
@@ -88,14 +95,17 @@ def _encode_tail(outcome: Outcome, regions: RegionRises, *errors: Any) -> Vector
     return np.concatenate([ratios, weighted_errors, [_OVER_LIMIT_WEIGHT * peak_over_limit]])
 
 
-def _decode_tail(outcome: Outcome, laws: ConductivityLaws, tail: Vectors, weight: float) -> Outcome:
+def _decode_tail(
+    outcome: Outcome, laws: ConductivityLaws, tail: Vectors, weight: float, interpolated: Mask
+) -> Outcome:
     """Set the operating state's `peak_over_limit`, and add to the pulses' error."""
     count = laws.limit.shape[-1]
     rises = (tail[..., :count] / weight).clip(0) * _scale(_rise_groups(outcome)[-1])
     peak_over_limit = np.minimum((laws.ambient[..., None] + rises) / laws.limit, 1.0)
     if not (pulsed := outcome.pulsed):
         return outcome._replace(steady=outcome.steady._replace(peak_over_limit=peak_over_limit))
-    error = pulsed.error + _PULSE_SAFETY_FACTOR * np.abs(tail[..., count]) / _ERROR_WEIGHT
+    safety = np.where(interpolated, _PULSE_SAFETY_FACTOR, 1.0)
+    error = pulsed.error + safety * np.abs(tail[..., count]) / _ERROR_WEIGHT
     return outcome._replace(pulsed=pulsed._replace(peak_over_limit=peak_over_limit, error=error))
 
 
@@ -111,7 +121,7 @@ def encode_correction(nonlinear: Outcome, linear: Outcome, regions: RegionRises)
 
 
 def decode_correction(
-    linear: Outcome, laws: ConductivityLaws, vectors: Vectors, error: Float[np.ndarray, "*design"]
+    linear: Outcome, laws: ConductivityLaws, vectors: Vectors, error: Errors, interpolated: Mask
 ) -> Outcome:
     """Correct the linear results of some designs, and add to their error estimates."""
     rises = []
@@ -126,11 +136,32 @@ def decode_correction(
         pulsed = pulsed._replace(rise=rises[2], mean=rises[3], peak=rises[4], error=pulse_error)
     assert linear.response is not None
     response = linear.response._replace(error=linear.response.error + error)
-    return _decode_tail(Outcome(steady, response, pulsed), laws, vectors, _CORRECTION_REGION_WEIGHT)
+    outcome = Outcome(steady, response, pulsed)
+    return _decode_tail(outcome, laws, vectors, _CORRECTION_REGION_WEIGHT, interpolated)
 
 
 def _pulse_weight(job: Job) -> float:
-    return _RESULTS_PULSE_WEIGHT if job.study.has_laws else 1.0
+    return _RESULTS_PULSE_WEIGHT if job.frame.nonlinear else 1.0
+
+
+def results_tolerance(job: Job) -> float:
+    """Return the error that interpolation may add to an entry of `encode_results`."""
+    share = _RESULTS_SHARE * job.study.tolerance
+    return (min(share, _BATCHED_TOLERANCE) if job.frame.batched else share) / FACTORS
+
+
+def steady_weight(job: Job) -> float:
+    """Return the weight of the steady rises, which k(T) leaves less smooth than the matrices."""
+    if not (job.frame.batched and job.frame.nonlinear):
+        return 1.0
+    return min(1.0, results_tolerance(job) * FACTORS / NONLINEAR_TOLERANCE)
+
+
+def _minor_weights(job: Job) -> tuple[float, float]:
+    """Return the weights of the rise times and cutoffs, and of the regions."""
+    tolerance = results_tolerance(job)
+    speed = min(_SPEED_WEIGHT, tolerance / _SPEED_NOISE)
+    return speed, min(_RESULTS_REGION_WEIGHT, tolerance / _REGION_NOISE)
 
 
 def encode_results(job: Job, outcome: Outcome, regions: RegionRises) -> Vectors:
@@ -140,15 +171,19 @@ def encode_results(job: Job, outcome: Outcome, regions: RegionRises) -> Vectors:
     matrices = (r_th, response.z_th, response.z_real, response.z_imag)
     scale = r_th.diagonal().mean()
     parts = [np.log(scale), *(matrix / scale for matrix in matrices)]
-    for group, weight in zip(_rise_groups(outcome), (1, _pulse_weight(job)), strict=False):
+    weights = steady_weight(job), _pulse_weight(job)
+    for group, weight in zip(_rise_groups(outcome), weights, strict=False):
         scale = _scale(group)
         parts += [weight * np.log(scale), *(weight * rise / scale for rise in group)]
-    parts += [_SPEED_WEIGHT * np.log(response.rise_time), _SPEED_WEIGHT * np.log(response.cutoff)]
-    parts.append(_encode_tail(outcome, _RESULTS_REGION_WEIGHT * regions, response.error))
+    of_speeds, of_regions = _minor_weights(job)
+    parts += [of_speeds * np.log(response.rise_time), of_speeds * np.log(response.cutoff)]
+    parts.append(_encode_tail(outcome, of_regions * regions, response.error))
     return np.concatenate([np.ravel(part) for part in parts])
 
 
-def decode_results(job: Job, layout: Layout, vectors: Vectors, error: float) -> Outcome:
+def decode_results(
+    job: Job, layout: Layout, vectors: Vectors, errors: Errors, interpolated: Mask
+) -> Outcome:
     """Undo `encode_results`, for designs along one axis."""
     count, ports = len(vectors), len(layout.ports)
 
@@ -163,8 +198,7 @@ def decode_results(job: Job, layout: Layout, vectors: Vectors, error: float) -> 
 
     times, frequencies = ((len(samples), ports, ports) for samples in job.frame.grid)
     r_th, z_th, z_real, z_imag = take_group((ports, ports), times, frequencies, frequencies)
-    mean, peak = take_group((ports + len(job.study.probes),), (ports,))
-    errors = np.full(count, error)
+    mean, peak = take_group((ports + len(job.study.probes),), (ports,), weight=steady_weight(job))
     peak_over_limit = np.zeros((count, 1))
     converged = np.ones(count, bool)
     pulsed = None
@@ -174,8 +208,9 @@ def decode_results(job: Job, layout: Layout, vectors: Vectors, error: float) -> 
         pulsed = PeriodicState(
             *rises, instants, curves, peak_over_limit, converged, errors * (1 / weight - 1)
         )  # type: ignore[call-arg]
-    rise_time, cutoff = np.exp(take(ports) / _SPEED_WEIGHT), np.exp(take(ports) / _SPEED_WEIGHT)
+    of_speeds, of_regions = _minor_weights(job)
+    rise_time, cutoff = np.exp(take(ports) / of_speeds), np.exp(take(ports) / of_speeds)
     response = Response(np.maximum(z_th, 0.0), z_real, z_imag, rise_time, cutoff, errors)
     steady = SteadyState(r_th, mean, peak, peak_over_limit, converged, errors)
     outcome = Outcome(steady, response, pulsed)
-    return _decode_tail(outcome, layout.design.laws, vectors, _RESULTS_REGION_WEIGHT)
+    return _decode_tail(outcome, layout.design.laws, vectors, of_regions, interpolated)

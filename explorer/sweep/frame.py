@@ -43,7 +43,13 @@ class ResultFrame(NamedTuple):
     counts: CountsByTable  # the most fingers that there is room for
     grid: ResponseGrid
     batched: bool  # whether one batch solver serves its designs
+    nonlinear: bool  # whether k(T), c(T) or radiation changes the stored rises of some design
     seconds: float  # the typical time of one design that is solved alone
+
+    @property
+    def entries(self) -> int:
+        """How many numbers the impedance matrices of one design hold."""
+        return len(self.ports) ** 2 * (1 + len(self.grid.times) + 2 * len(self.grid.frequencies))
 
     def labels(self, study: Study) -> dict[str, Any]:
         """Return the labels along each dimension of a result."""
@@ -117,7 +123,9 @@ def frame_of(study: Study, choices: Choices, request: Request) -> ResultFrame:
         counts = largest_counts(values)
         ports = tuple(dict(name_ports(study, counts, study.pins)))
         grid = requested_grid(grid, request) or grid
-        return ResultFrame(ports, counts, grid, False, _UNPLANNED_SECONDS)
+        return ResultFrame(ports, counts, grid, False, study.has_laws, _UNPLANNED_SECONDS)
     solver, counts = family.solver, family.sample.counts
     assert solver.grid is not None
-    return ResultFrame(family.ports, counts, solver.grid, bool(solver.batch), solver.traits.seconds)
+    nonlinear = family.nonlinear_in_time if family.pulsed else family.varies_with_temperature
+    batched, seconds = bool(solver.batch), solver.traits.seconds
+    return ResultFrame(family.ports, counts, solver.grid, batched, nonlinear, seconds)

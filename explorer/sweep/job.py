@@ -69,8 +69,8 @@ class _Solvers(NamedTuple):
 
     direct: RefinementSequence  # all that is stored
     linear: RefinementSequence  # the same, with k at the ambient temperature
-    rises: RefinementSequence  # only the rises, for the nodes of an interpolated correction
-    linear_rises: RefinementSequence
+    # Only the rises, with k(T) and without, for the nodes of an interpolated correction.
+    for_correction: tuple[RefinementSequence, ...]
 
 
 @dataclass(frozen=True)
@@ -84,10 +84,13 @@ class Job:
     code: str  # its `code_fingerprint`
     # The factor by which k(T) raises the linear rises, or all results; see `surrogate`.
     interpolates: Literal["correction", "results"] | None = None
+    node_cost: float = 1.0  # of a solve for the interpolant, in designs that are solved directly
     compiled: bool = False  # the batch of a whole block runs on JAX, and not on NumPy
+    compiled_nodes: bool = False  # and so do the solves for the interpolant
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Job, tuple(getattr(self, field.name) for field in fields(self))
+        arguments = tuple(getattr(self, field.name) for field in fields(self))
+        return Job, arguments, {"frame": self.frame}  # which other `choices` would change
 
     def updated(self, **changes: Any) -> Job:
         """Change some fields, and keep what has been prepared."""
@@ -95,12 +98,20 @@ class Job:
         vars(job).update(vars(self) | changes)
         return job
 
+    def _prepared_for(self, choices: Choices) -> Job:
+        job = self.updated(choices=choices, frame=self.frame)
+        if choices != self.choices:
+            vars(job).pop("solvers", None)
+        return job
+
     def widened(self, values: Mapping[str, Sequence[object]]) -> Job:
         """Return the job whose solvers are also prepared for some further values."""
         choices = {p: sorted({*old, *values.get(p, ())}) for p, old in self.choices.items()}  # type: ignore[type-var]
-        job = self.updated(choices=choices, frame=self.frame)
-        vars(job).pop("solvers", None)
-        return job
+        return self._prepared_for(choices)
+
+    def narrowed(self, fixed: Mapping[str, object]) -> Job:
+        """Return the job whose solvers serve only the designs that have some values."""
+        return self._prepared_for({**self.choices, **{p: [value] for p, value in fixed.items()}})
 
     def local_copy(self) -> Job:
         """Return this thread's copy, with its solvers. A cluster's tasks bring bare ones."""
@@ -140,7 +151,8 @@ class Job:
         rises = Request(self.pulsed, curves=False, caller_checks=True)
         requests = stored, replace(stored, linear=True), rises, replace(rises, linear=True)
         sequences = (families(self.study, self.choices, request) for request in requests)
-        return _Solvers(*map(RefinementSequence, sequences))
+        direct, linear, *for_correction = map(RefinementSequence, sequences)
+        return _Solvers(direct, linear, tuple(for_correction))
 
     @property
     def family(self) -> Family | None:

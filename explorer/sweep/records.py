@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int, Shaped
+from jaxtyping import Bool, Int, Shaped
 
 from explorer.geometry import checks
 from explorer.geometry.layout import Layout
@@ -123,7 +123,9 @@ def insert(
         records[name][index] = array
 
 
-def to_records(job: Job, batch: SolvedBatch, interpolated: bool = False) -> Records:
+def to_records(
+    job: Job, batch: SolvedBatch, interpolated: Bool[np.ndarray, "*#design"] | bool = False
+) -> Records:
     """Derive the metrics, cut the padding, and mark the designs that have no result."""
     shape, varied, layout, faults, outcome = batch
     design, present, state = layout.design, layout.present, operating_state(outcome)

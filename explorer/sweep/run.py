@@ -20,6 +20,7 @@ from explorer.sweep.blocks import solve_block
 from explorer.sweep.checkpoint import Checkpoint, claim
 from explorer.sweep.designs import Block, Designs, designs_of, shape_of, tiles
 from explorer.sweep.job import Job
+from explorer.sweep.patches import Patch
 from explorer.sweep.store import Sweep, allocate_file, file_bytes, open_sweep
 from explorer.sweep.workers import Workers, on_cluster, on_devices, on_threads
 
@@ -63,14 +64,15 @@ def _check_disk(checkpoint: Checkpoint, size: float) -> None:
 
 def _fit_interpolant(
     checkpoint: Checkpoint, job: Job, designs: Designs, workers: Workers, report: Callable[[], None]
-) -> tuple[list[surrogate.Patch], int]:
+) -> tuple[list[Patch], int]:
     """Return the patches, and how many nodes were solved that the journal did not hold."""
-    known, most = checkpoint.nodes(), surrogate.nodes_per_task(job, workers.memory)
-    reused = len(known)
+    reused = len(known := checkpoint.nodes())
 
-    def solve(nodes: Sequence[surrogate.Node]) -> list[Vector | None]:
+    def solve(job: Job, nodes: Sequence[surrogate.Node]) -> list[Vector | None]:
         new = [node for node in nodes if repr(node) not in known]
-        size = min(most, len(new) // workers.lanes() + 1)
+        size = surrogate.nodes_per_task(job, workers.memory)
+        if not job.compiled_nodes:  # which are padded to the full size anyway
+            size = min(size, math.ceil(len(new) / workers.lanes()) or 1)
         batches = (new[n : n + size] for n in range(0, len(new), size))
         tasks = ((batch, job, batch, workers.memory) for batch in batches)
         for batch, vectors in workers.map(surrogate.solve_nodes, tasks):
@@ -110,6 +112,12 @@ def _fill(
     return reused, solved
 
 
+def _estimate(job: Job, designs: Designs) -> Estimate:
+    size = file_bytes(job, designs)
+    seconds = choice.estimate_seconds(job, designs) + _SECONDS_PER_BYTE * size
+    return Estimate(designs.count, size, seconds)
+
+
 def estimate_sweep(
     study: Study,
     *,
@@ -119,10 +127,8 @@ def estimate_sweep(
     direct: bool = False,
 ) -> Estimate:
     """Say what `run_sweep` would take with the same arguments, without solving."""
-    job = choice.make_job(study, chosen := designs_of(study, designs), store, float32, direct)
-    size = file_bytes(job, chosen)
-    seconds = choice.estimate_seconds(job, chosen) + _SECONDS_PER_BYTE * size
-    return Estimate(chosen.count, size, seconds)
+    chosen = designs_of(study, designs)
+    return _estimate(choice.make_job(study, chosen, store, float32, direct), chosen)
 
 
 def run_sweep(
@@ -138,6 +144,7 @@ def run_sweep(
     scheduler: str | None = None,
     direct: bool = False,
     warn: Callable[[str], object] = warnings.warn,
+    announce: Callable[[Estimate], object] | None = None,
 ) -> Sweep:
     """Solve every design of the study's [sweep] and write them to an HDF5 file.
 
@@ -153,8 +160,11 @@ def run_sweep(
         scheduler: the address of a Dask scheduler, whose workers solve the chunks.
         direct: solve every design, and interpolate none.
         warn: called with each warning.
+        announce: called first, with what `estimate_sweep` would return.
     """
     job = choice.make_job(study, chosen := designs_of(study, designs), store, float32, direct)
+    if announce:
+        announce(_estimate(job, chosen))
     identity = _identity(job, chosen)
     changed = (
         f"Cannot resume {path}: the study, the designs or the options have changed. "
@@ -170,7 +180,8 @@ def run_sweep(
             if not _is_same_sweep(sweep := open_sweep(path), job, chosen):
                 raise InputError(changed)
             return replace(sweep, reused=chosen.count)
-        local = on_devices() if job.compiled else on_threads(job.frame.batched)
+        on_jax = job.compiled or job.compiled_nodes
+        local = on_devices() if on_jax else on_threads(job.frame.batched)
         with on_cluster(scheduler, warn) if scheduler else local as workers:
             workers = workers._replace(memory=memory or workers.memory)
             if not resuming:

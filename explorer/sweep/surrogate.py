@@ -5,18 +5,18 @@ values (counts and materials). `Job.interpolates` says which vector of `encoding
 
 - "correction": every design's linear results come from a batch solver, and only the factor by which
   k(T) raises each rise is interpolated.
-- "results": all of them are, where designs share little work. That is so without a batch solver,
-  and for a package whose stack differs from design to design.
+- "results": all of them are.
+
+A *node* is a design that is solved to fit the interpolant or to check it.
 """
 
 from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -27,86 +27,47 @@ from explorer.geometry.layout import Layout, build_layout
 from explorer.geometry.values import Values
 from explorer.geometry.varied import Varied
 from explorer.interpolation.point_set import Points, PointSet
-from explorer.interpolation.polynomial import Vector, constant
-from explorer.interpolation.sparse_grid import NO_RESULT, FitCriteria, Piece, SparseGridInterpolator
-from explorer.solve.status import operating_state, region_temperatures
+from explorer.interpolation.polynomial import Vector
+from explorer.interpolation.sparse_grid import NO_RESULT, FitCriteria, SparseGridInterpolator
+from explorer.solve.status import error_of, operating_state, region_temperatures
 from explorer.sweep import encoding
 from explorer.sweep.designs import Designs, flat_values
-from explorer.sweep.job import Job
-from explorer.sweep.records import (
-    Records,
-    Shape,
-    SolvedBatch,
-    insert,
-    map_designs,
-    to_records,
-    unpadded,
-)
+from explorer.sweep.job import Job, RefinementSequence
+from explorer.sweep.patches import Fixed, Found, Patch
+from explorer.sweep.records import Records, SolvedBatch, insert, map_designs, to_records, unpadded
 from kernels.numerics import trees
+from kernels.numerics.backend import to_numpy
 from kernels.pipeline import Outcome
 
-# The tolerances are chosen, and docs/sweeps.md promises them. `make bench ONLY=devices` measures
-# the true errors. A node takes as long as about four designs that share their factors in a block.
-_CORRECTION = FitCriteria(tolerance=1e-4, threshold=3e-5, checks=5, node_cost=4)
-_PULSED_CORRECTION = _CORRECTION._replace(node_cost=1)  # pulsed designs share nothing
-_RESULTS_SHARE = 1 / 4  # of the study's tolerance
-_BATCHED_TOLERANCE = 1e-3  # a package's solves are far more accurate than a mesh's, and stay so
+# All are chosen. `make bench ONLY=devices` measures the true errors. A node of a correction takes
+# as long as about four designs that share their factors in a block.
+_CORRECTION = FitCriteria(encoding.NONLINEAR_TOLERANCE, threshold=3e-5, checks=5, node_cost=4)
+_PULSED_CORRECTION = _CORRECTION._replace(node_cost=1, reused=True)  # such designs share nothing
+_DEGREES_PER_DIGIT = 2  # of accuracy beyond the third, as the fits of the example studies have them
+_NODE_CACHE = 4  # times a block's memory, since every round of a fit returns to the same few stacks
+_COMPILED_NODES = 16  # in each batch on JAX, where every size is a program of its own
 
-Fixed = Mapping[str, Any]  # the values that are never interpolated over
-Node = tuple[tuple[str, object], ...]  # the values of one design that is solved for the interpolant
-SolveNodes = Callable[[Sequence[Node]], Sequence[Vector | None]]
+Node = tuple[tuple[str, object], ...]  # the values of one design
+SolveNodes = Callable[[Job, Sequence[Node]], Sequence[Vector | None]]
 Mask = Bool[np.ndarray, "*block"]
 
 
-class Patch(NamedTuple):
-    """A piece of the interpolant, for the designs that share some `fixed` values."""
-
-    fixed: Fixed
-    paths: tuple[str, ...]  # of the piece's axes
-    piece: Piece
-    error: float  # that it adds to the estimate of its designs
-
-    def overlaps(self, varied: Varied) -> bool:
-        """Tell whether it may contain some of a block's designs."""
-        ends = zip(self.paths, *self.piece.polynomial.box, strict=True)
-        return all(np.any(varied[path] == value) for path, value in self.fixed.items()) and all(
-            ((varied[path] >= low) & (varied[path] <= high)).any() for path, low, high in ends
-        )
-
-    def members(self, designs: Varied) -> tuple[Int[np.ndarray, " member"], Points]:
-        """Find the designs in its box, among some along one axis."""
-        points = np.column_stack([designs[path] for path in self.paths])
-        inside = self.piece.polynomial.contains(points)
-        for path, value in self.fixed.items():
-            inside &= designs[path] == value
-        return np.flatnonzero(inside), points[inside]
-
-
-class Interpolant(NamedTuple):
-    """The patches of a sweep, and how the designs outside them are solved."""
-
-    patches: Sequence[Patch]
-    tile: Shape  # the largest part of a block that is solved directly in one batch
-    compiled: bool  # whether such a batch runs on JAX
-
-    def restricted_to(self, varied: Varied) -> Interpolant:
-        """Keep the patches that a block may need."""
-        return self._replace(patches=[patch for patch in self.patches if patch.overlaps(varied)])
-
-
-def _criteria(job: Job) -> FitCriteria:
+def criteria_of(job: Job) -> FitCriteria:
+    """Return what the job's interpolant must achieve, and what its nodes cost."""
     if job.interpolates == "correction":
         return _PULSED_CORRECTION if job.pulsed else _CORRECTION
-    allowed = _RESULTS_SHARE * job.study.tolerance
-    allowed = min(allowed, _BATCHED_TOLERANCE) if job.frame.batched else allowed
-    return FitCriteria(allowed / encoding.FACTORS, allowed / encoding.FACTORS)
+    allowed = encoding.results_tolerance(job)
+    if not job.frame.batched:
+        return FitCriteria(allowed, allowed, reused=True)
+    degree = 3 + round(_DEGREES_PER_DIGIT * math.log10(1e-3 / allowed))
+    return FitCriteria(allowed, allowed, node_cost=job.node_cost, degree=degree, reused=True)
 
 
 def node_count(job: Job, designs: Designs) -> int:
-    """Guess how many solves interpolation takes. It is 0 if that would not pay."""
-    criteria, axes, groups = _criteria(job), len(designs.continuous), designs.group_count()
-    pays = criteria.pays(designs.count // groups, axes)
-    return groups * criteria.typical_solves(axes) if pays else 0
+    """Guess how many solves interpolation takes. It is 0 if that is not worth trying."""
+    criteria, axes, groups = criteria_of(job), len(designs.continuous), designs.group_count()
+    worth = criteria.is_worth_trying(designs.count // groups, axes, designs.scattered)
+    return groups * criteria.typical_solves(axes) if worth else 0
 
 
 def _lay_out(job: Job, varied: Varied) -> tuple[Layout, list[checks.Fault]]:
@@ -133,50 +94,67 @@ def _region_rises(job: Job, layout: Layout, outcome: Outcome) -> encoding.Region
     return kelvin - layout.design.laws.ambient[..., None]
 
 
-def _correction_vectors(job: Job, nodes: Sequence[Node], memory: int) -> Iterator[Vector | None]:
-    varied = {path: np.array([dict(node)[path] for node in nodes]) for path, _ in nodes[0]}
-    outcomes, covered = [], np.ones(len(nodes), bool)
-    for refinements in job.solvers.rises, job.solvers.linear_rises:
-        if (family := refinements.family()) is None:
-            yield from [None] * len(nodes)
-            return
-        layout = family.lay_out(varied, 1).layout
-        solver = refinements.solver(level=0, rank=1, compiled=False, memory=memory)
-        outcomes.append(solver.evaluate(layout.design))
-        covered &= solver.covers(layout.design)
-    solved = outcomes[0], outcomes[1], _region_rises(job, layout, outcomes[0])
+def _in_one_batch(
+    job: Job, refinements: RefinementSequence, nodes: Sequence[Node], memory: int
+) -> Iterator[tuple[Outcome, encoding.RegionRises] | None]:
+    """Solve nodes on the coarsest batch solver. None: that does not suit this one."""
+    if not job.frame.batched or (family := refinements.family()) is None:
+        yield from [None] * len(nodes)
+        return
+    size = nodes_per_task(job, memory) if job.compiled_nodes else len(nodes)
+    padded = [dict(nodes[min(n, len(nodes) - 1)]) for n in range(size)]
+    layout = family.lay_out({p: np.array([n[p] for n in padded]) for p in padded[0]}, 1).layout
+    solver = refinements.solver(0, 1, job.compiled_nodes, _NODE_CACHE * memory)
+    outcome, covered = to_numpy(solver.evaluate(layout.design)), solver.covers(layout.design)
+    solved = outcome, _region_rises(job, layout, outcome)
     for n in range(len(nodes)):
-        nonlinear, linear, regions = trees.map_leaves(partial(checks.at_design, index=(n,)), solved)
-        usable = covered[n] and encoding.is_complete(nonlinear)
-        yield encoding.encode_correction(nonlinear, linear, regions) if usable else None
+        own = trees.map_leaves(partial(checks.at_design, index=(n,)), solved)
+        yield own if np.broadcast_to(covered, size)[n] else None
 
 
-def _results_vector(job: Job, node: Node) -> Vector | None:
-    with contextlib.suppress(ZthError):
-        layout, outcome = job.solve_alone({path: np.asarray(value) for path, value in node})
-        if encoding.is_complete(outcome):
-            return encoding.encode_results(job, outcome, _region_rises(job, layout, outcome))
-    return None
+def _correction_vectors(job: Job, nodes: Sequence[Node], memory: int) -> Iterator[Vector | None]:
+    batches = (_in_one_batch(job, s, nodes, memory) for s in job.solvers.for_correction)
+    for nonlinear, linear in zip(*batches, strict=True):
+        if nonlinear and linear and encoding.is_complete(nonlinear[0]):
+            yield encoding.encode_correction(nonlinear[0], linear[0], nonlinear[1])
+        else:
+            yield None
+
+
+def _results_vectors(job: Job, nodes: Sequence[Node], memory: int) -> Iterator[Vector | None]:
+    batch = _in_one_batch(job, job.solvers.direct, nodes, memory)
+    for node, solved in zip(nodes, batch, strict=True):
+        if not (solved and error_of(solved[0]) <= job.study.tolerance):
+            solved = None
+            with contextlib.suppress(ZthError):
+                layout, outcome = job.solve_alone({path: np.asarray(v) for path, v in node})
+                solved = outcome, _region_rises(job, layout, outcome)
+        complete = solved and encoding.is_complete(solved[0])
+        yield encoding.encode_results(job, *solved) if solved and complete else None
 
 
 def solve_nodes(job: Job, nodes: Sequence[Node], memory: int) -> list[Vector | None]:
     """Solve designs that an interpolant is fitted to or checked by. None: it has no result."""
-    if (job := job.local_copy()).interpolates == "results":
-        return [_results_vector(job, node) for node in nodes]
-    return list(_correction_vectors(job, nodes, memory))
+    vectors = _results_vectors if job.interpolates == "results" else _correction_vectors
+    return list(vectors(job.local_copy(), nodes, memory))
 
 
 def nodes_per_task(job: Job, memory: int) -> int:
-    """Return how many nodes one call of `solve_nodes` should take."""
-    if job.interpolates == "results" or job.family is None:
+    """Return the most nodes that one call of `solve_nodes` should take."""
+    if job.family is None:
         return 1
     cost = job.family.batch.cost()
-    return max(1, min(cost.max_designs, int(memory // cost.memory[0])))
+    most = _COMPILED_NODES if job.compiled_nodes else cost.max_designs
+    return max(1, min(most, int(memory // cost.memory[0])))
 
 
 def _fit_group(
     job: Job, fixed: Fixed, paths: tuple[str, ...], domain: PointSet, solve: SolveNodes
-) -> Iterator[Patch]:
+) -> Patch:
+    # The results of a group are those of its own ports, so it needs a solver of its own.
+    results, criteria = job.interpolates == "results", criteria_of(job)
+    solving = job.narrowed(fixed) if results else job
+
     def label(points: Points) -> Int[np.ndarray, " point"]:
         # An InputError means that it has too many ports.
         with contextlib.suppress(InputError), np.errstate(all="ignore"):
@@ -185,67 +163,69 @@ def _fit_group(
         return np.full(len(points), NO_RESULT)
 
     def solve_points(points: Points) -> Sequence[Vector | None]:
-        return solve([(*fixed.items(), *zip(paths, x, strict=True)) for x in points.tolist()])
+        nodes = [(*fixed.items(), *zip(paths, x, strict=True)) for x in points.tolist()]
+        return solve(solving, nodes)
 
-    interpolator = SparseGridInterpolator(label, solve_points, _criteria(job))
+    interpolator = SparseGridInterpolator(label, solve_points, criteria)
     pieces = interpolator.fit(domain)
-    if job.interpolates == "correction":
-        yield from (Patch(fixed, paths, piece, piece.error) for piece in pieces)
-    elif solved := {x: vector for x, vector in interpolator.solved.items() if vector is not None}:
-        # Each solved design comes first, as it is. A piece inherits the worst error of its nodes.
-        points, vectors = np.array(list(solved)), list(solved.values())
-        errors = np.array([encoding.solver_error(vector) for vector in vectors])
-        nodes = zip(points, label(points), vectors, errors, strict=True)
-        for x, smooth_set, vector, error in nodes:
-            yield Patch(fixed, paths, Piece(constant(x, vector), int(smooth_set), 0.0, 1), error)
-        for piece in pieces:
-            inherited = errors[piece.polynomial.contains(points)].max()
-            yield Patch(fixed, paths, piece, inherited + encoding.FACTORS * piece.error)
+    solved = {
+        x: (vector, encoding.solver_error(vector) if results else 0.0)
+        for x, vector in interpolator.solved.items()
+        if vector is not None and criteria.reused
+    }
+    if not results:
+        return Patch(fixed, paths, [(piece, piece.error) for piece in pieces], solved)
+    # A piece inherits the worst error of its nodes.
+    points, errors = np.array(list(solved)), np.array([error for _, error in solved.values()])
+    worst = (errors[piece.polynomial.contains(points)].max() for piece in pieces)
+    factor = encoding.FACTORS / encoding.steady_weight(job)
+    stated = [(p, e + factor * p.error) for p, e in zip(pieces, worst, strict=True)]
+    return Patch(fixed, paths, stated, solved)
 
 
 def fit(job: Job, designs: Designs, solve: SolveNodes) -> list[Patch]:
     """Interpolate as much of a sweep as passes its checks."""
-    patches: list[Patch] = []
-    for fixed, domain in designs.groups():
-        if job.frame.has_room(fixed):
-            patches += _fit_group(job, fixed, tuple(designs.continuous), domain, solve)
-    return patches
+    groups = (group for group in designs.groups() if job.frame.has_room(group[0]))
+    return [_fit_group(job, fixed, (*designs.continuous,), own, solve) for fixed, own in groups]
 
 
 def apply_correction(
     job: Job, linear: SolvedBatch, patches: Sequence[Patch]
-) -> tuple[SolvedBatch, Mask]:
-    """Add k(T) to a block's linear results, and tell for which designs that was possible."""
-    shape, count = linear.shape, math.prod(linear.shape)
+) -> tuple[SolvedBatch, Mask, Mask]:
+    """Add k(T) to a block's linear results. Tell where that was possible, and interpolated."""
+    shape, designs = linear.shape, flat_values(linear.varied, linear.shape)
     labels = unpadded(_labels(job, linear.layout, linear.faults), shape).ravel()
-    vectors = np.zeros((count, patches[0].piece.polynomial.surpluses.shape[1]))
-    errors, good = np.zeros(count), np.zeros(count, bool)
-    designs = flat_values(linear.varied, shape)
-    for patch in patches:
-        members, points = patch.members(designs)
-        vectors[members], errors[members] = patch.piece.polynomial(points), patch.error
-        good[members] = (labels[members] == patch.piece.label) & encoding.is_safe(vectors[members])
+    groups = [(patch, *patch.members(designs)) for patch in patches]
+    parts = [patch.look_up(points, labels[members]) for patch, members, points in groups]
+    found = Found._make(np.zeros((len(labels), *a.shape[1:]), a.dtype) for a in parts[0])
+    for (_, members, _), part in zip(groups, parts, strict=True):
+        for whole, own in zip(found, part, strict=True):
+            whole[members] = own
+    vectors, errors, known, interpolated = (a.reshape(shape + a.shape[1:]) for a in found)
     batch = map_designs(itemgetter(tuple(map(slice, shape))), linear)  # without the padding
-    vectors, errors = vectors.reshape(*shape, -1), errors.reshape(shape)
-    outcome = encoding.decode_correction(batch.outcome, batch.layout.design.laws, vectors, errors)
-    return batch._replace(outcome=outcome), good.reshape(shape)
+    laws = batch.layout.design.laws
+    outcome = encoding.decode_correction(batch.outcome, laws, vectors, errors, interpolated)
+    return batch._replace(outcome=outcome), known, interpolated
 
 
 def insert_results(job: Job, records: Records, varied: Varied, patches: Sequence[Patch]) -> Mask:
-    """Put interpolated results into a block's blank records, and tell which designs are left."""
+    """Put the patches' results into a block's blank records, and tell which designs are left."""
     shape = records["valid"].shape
     designs, pending = flat_values(varied, shape), np.ones(math.prod(shape), bool)
     for patch in patches:
         members, points = patch.members(designs)
-        if not pending[members].any():
+        if not len(members):
             continue
-        values, exact = _varied(patch.fixed, patch.paths, points), patch.piece.size == 1
-        (layout, faults), vectors = _lay_out(job, values), patch.piece.polynomial(points)
-        outcome = encoding.decode_results(job, layout, vectors, patch.error)
-        new = to_records(job, SolvedBatch(members.shape, values, layout, [], outcome), not exact)
-        good = pending[members] & (_labels(job, layout, faults) == patch.piece.label)
-        good &= exact | encoding.is_safe(vectors)
-        index, ports = np.unravel_index(members[good], shape), job.frame.port_indices(layout.counts)
-        insert(records, index, {name: array[good] for name, array in new.items()}, ports)
-        pending[members[good]] = False
+        layout, faults = _lay_out(job, values := _varied(patch.fixed, patch.paths, points))
+        labels = np.broadcast_to(_labels(job, layout, faults), len(points))
+        vectors, errors, known, interpolated = patch.look_up(points, labels)
+        outcome = encoding.decode_results(job, layout, vectors, errors, interpolated)
+        new = to_records(job, SolvedBatch(members.shape, values, layout, [], outcome), interpolated)
+        index, ports = (
+            np.unravel_index(members[known], shape),
+            job.frame.port_indices(layout.counts),
+        )
+        rows = slice(None) if known.all() else known  # a slice copies nothing
+        insert(records, index, {name: array[rows] for name, array in new.items()}, ports)
+        pending[members[known]] = False
     return pending.reshape(shape)

@@ -15,13 +15,15 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float
 
+from explorer.solve import programs
 from explorer.solve.family import Family
 from explorer.sweep.designs import Designs
 from kernels.numerics import trees
 
-# Both are chosen. `make bench ONLY=sweep` shows a first run, with compilation, beside a repeated.
+# Round figures from `make gpu-check`, which shows a first run beside a repeated one.
 _COMPILATION = 8.0  # s that compiling a sweep's stages takes, which NumPy may spend instead
-_BULK = 8192  # designs from which a sweep is compiled if that saves anything, also for GPUs
+_ACCELERATOR_COMPILATION = 25.0  # s, with the start of the device
+_ACCELERATOR_GAIN = 50.0  # in speed, over compiled programs on two CPU cores
 _COMBINATION, _STACK = 0, 1  # positions among the stages
 
 
@@ -59,16 +61,24 @@ class Workload:
         varies = [np.max([a.shape[:rank] for a in arrays], 0) > 1 for arrays in inputs]
         self._depends = np.column_stack([np.ones(rank, bool), *varies])  # dimension, stage
         self._runs = np.where(self._depends, np.array(designs.shape, float)[:, None], 1).prod(0)
-        self.stacks = float(self._runs[_STACK])  # distinct ones
 
     def seconds(self, compiled: bool) -> float:
         """Estimate the time on two CPU cores, to within a factor of about three."""
         return float(self._runs @ (self._cost.seconds if compiled else self._cost.numpy_seconds))
 
+    def least_seconds(self) -> float:
+        """Estimate the time of a first run on the quicker back end of a CPU."""
+        return min(self.seconds(compiled=False), _COMPILATION + self.seconds(compiled=True))
+
+    def sample_seconds(self, count: int) -> float:
+        """Estimate NumPy's time for so many of the designs, which share as little as they can."""
+        return float(np.minimum(self._runs, count) @ self._cost.numpy_seconds)
+
     def worth_compiling(self, share: float = 1.0) -> bool:
         """Tell whether a share of the work is done sooner on JAX than on NumPy."""
-        saved = share * (self.seconds(compiled=False) - self.seconds(compiled=True))
-        return saved > _COMPILATION or (saved > 0 and share * self._designs.count >= _BULK)
+        on_numpy, compiled = (share * self.seconds(compiled) for compiled in (False, True))
+        on_accelerator = _ACCELERATOR_COMPILATION + compiled / _ACCELERATOR_GAIN
+        return programs.prefers_jax(on_numpy, on_accelerator, _COMPILATION + compiled)
 
     def block_shape(self, memory: int, lanes: int = 1, on_cpu: bool = True) -> tuple[int, ...]:
         """Return the largest block within `memory` bytes that leaves work for all `lanes`."""

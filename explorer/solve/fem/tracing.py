@@ -36,6 +36,7 @@ from explorer.solve.fem.readings import (
     SeriesResistances,
     SteadyRises,
 )
+from explorer.solve.programs import within_callback
 from explorer.solve.protocol import Scope
 from explorer.threads import one_blas_thread
 from kernels.design import Design
@@ -184,7 +185,7 @@ class Host:
                 self._cache[x.tobytes()] = point
 
         def guarded(*vectors: Traced) -> Vector:
-            with self._lock:
+            with self._lock, within_callback():
                 try:
                     return np.zeros(size) + run(*map(np.array, vectors))
                 except ZthError:

@@ -100,7 +100,7 @@ class SpectralSolver:
         batched = self.compiled or backend.is_traced(inputs)
         rank, compiled = self.rank if batched else 0, self.compiled
         if compiled and stage is pipeline.package_stage:  # all LAPACK: XLA gains nothing on a CPU
-            compiled = programs.has_accelerator()
+            compiled = programs.chosen_backend() == "jax" or programs.has_accelerator()
         all_static = self.plan, rank, *static
         run = partial(programs.run, stage, all_static, self.scales, *grid, compiled=compiled)
         memoised = partial(self.memo, (stage, rank, static, any(grid)), run)

@@ -10,7 +10,6 @@ import pytest
 import explorer
 from explorer.electrothermal import waveform
 from explorer.solve.family import families
-from explorer.sweep import workload
 from explorer.sweep.choice import make_job
 from explorer.sweep.designs import designs_of
 from tests.cases import HEMT, ROOT, reference
@@ -127,7 +126,7 @@ def test_a_block_of_designs_is_the_same_on_both_and_as_one_by_one(tmp_path, monk
     }
     study = example(TABLE | axes | {"fingers.count": 3, "analysis.times": ["1 us"]})
     plain = explorer.run_sweep(study, tmp_path / "plain.h5")
-    monkeypatch.setattr(workload, "_BULK", 1)
+    monkeypatch.setenv("ZTH_BACKEND", "jax")
     compiled = explorer.run_sweep(study, tmp_path / "compiled.h5")
     valid = plain.read("valid").astype(bool)
     assert valid.all((0, 1, 2, 4)).tolist() == [True, True, False]
@@ -175,7 +174,7 @@ def test_a_sweep_that_needs_those_stages_is_the_same_on_both(tmp_path, monkeypat
     powers = [f"{watts} W/mm" for watts in (2, 20, 40, 900)]
     study = example(CRYOGENIC | {"sweep.power.per_width": powers, "sweep.ambient": ["4 K", "77 K"]})
     plain = explorer.run_sweep(study, tmp_path / "plain.h5", store="metrics")
-    monkeypatch.setattr(workload, "_BULK", 1)
+    monkeypatch.setenv("ZTH_BACKEND", "jax")
     compiled = explorer.run_sweep(study, tmp_path / "compiled.h5", store="metrics")
     assert plain.read("valid").all(1).tolist() == [True, True, True, False]
     assert (plain.read("reason") == compiled.read("reason")).all()

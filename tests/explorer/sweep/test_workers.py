@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import explorer
 from explorer.cli.common import prepare_process
-from explorer.sweep import workers, workload
+from explorer.sweep import workers
 from explorer.sweep.choice import make_job
 from explorer.sweep.designs import designs_of
 from tests.cases import ROOT
@@ -20,7 +20,6 @@ from tests.explorer.sweep.grids import SMALL, STUDY, assert_same
 
 CHILD = """
 import sys, explorer, jax
-from explorer.sweep import workload
 from explorer.cli.common import prepare_process
 from explorer.solve import programs
 from tests.explorer.sweep.grids import SMALL, STUDY
@@ -30,7 +29,7 @@ def watched(*arguments, **options):
     result = run(*arguments, **options)
     used.update(jax.tree.leaves(result)[0].devices())
     return result
-programs.run, workload._BULK = watched, 1
+programs.run = watched
 explorer.run_sweep(STUDY, sys.argv[1], **SMALL)
 print(len(used))
 """
@@ -43,7 +42,7 @@ def local(tmp_path_factory):
 
 @pytest.mark.slow
 def test_every_device_takes_a_share(tmp_path, monkeypatch):
-    monkeypatch.setattr(workload, "_BULK", 1)
+    monkeypatch.setenv("ZTH_BACKEND", "jax")
     local = explorer.run_sweep(STUDY, tmp_path / "local.h5", **SMALL).path
     flags = {"XLA_FLAGS": f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=3"}
     command = [sys.executable, "-c", CHILD, tmp_path / "a.h5"]

@@ -8,7 +8,6 @@ import pytest
 from scipy.linalg import eigh
 
 import explorer
-from explorer.solve import programs
 from kernels.mesh import operator, reduction
 from tests.cases import slab
 from tests.explorer.solve.fem.blocks import model_of
@@ -78,7 +77,7 @@ def test_modes_match_scipy_and_drop_a_repeated_field():
 def test_a_structure_is_the_same_on_jax(monkeypatch):
     study = known.structure().with_values({"analysis.times": ["1 us"]})
     plain = explorer.solve_study(study, dynamic=False)
-    monkeypatch.setattr(programs, "has_accelerator", lambda: True)
+    monkeypatch.setenv("ZTH_BACKEND", "jax")
     compiled = explorer.solve_study(study, dynamic=False)
     for key in ("r_th", "peak_rise"):
         np.testing.assert_allclose(getattr(compiled, key), getattr(plain, key), rtol=1e-5)

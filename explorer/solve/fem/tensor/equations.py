@@ -21,11 +21,12 @@ from jaxtyping import Float, Int, Shaped
 
 from explorer.errors import SolveError
 from explorer.geometry.cells import Boxes, boxes
-from explorer.solve import programs, progress
+from explorer.solve import progress
 from explorer.solve.fem.arrays import Field, Fields, Gram, Local, Nodes, Parities, PerBox, PerField
 from explorer.solve.fem.equations import HeatEquations, LawNodes, Peaks, Preconditioner
 from explorer.solve.fem.projection import FLOAT32_RTOL
 from explorer.solve.fem.tensor import schwarz
+from explorer.solve.fem.tensor.linear_system import LinearSystem, in_chunks
 from explorer.solve.fem.tensor.mesh import TensorMesh
 from explorer.threads import parallel_map
 from kernels.design import Design
@@ -33,10 +34,8 @@ from kernels.mesh import operator, reduction
 from kernels.mesh.axis import eigenpairs
 from kernels.nonlinear import kirchhoff, radiation
 from kernels.numerics import trees
-from kernels.numerics.backend import to_numpy
 
 # All were chosen by judgement, and the survey (`make validate ONLY=survey`) checks the results.
-_CHUNK = 2**17  # degrees of freedom of all fields in one call: small meshes share Python's overhead
 _STEP_RTOL = 3e-3  # in energy, of a solve within the k(T) iteration, whose steps leave as much
 _STEADY_TOLERANCE = 1e-4  # of the level's error, so that the results of similar designs are smooth
 _LEAST_RISE = 1e-6  # K, stands for the rise of a radiating face that no heat reaches
@@ -61,10 +60,6 @@ class SeparableMeans:
         """Return each field's mean over each box."""
         along_x = fields.reshape(-1, self._yz.shape[1]) @ self._yz.T
         return (along_x.reshape(len(fields), *self._x.shape) * self._x).sum(1)
-
-
-def _rough_solve(matrix: operator.Operator, loads: Fields, rtol: float) -> Fields:
-    return np.asarray(operator.solve(matrix, loads, np.asarray(rtol), np.zeros(1))[0])
 
 
 class TensorEquations(HeatEquations):
@@ -209,8 +204,8 @@ class TensorEquations(HeatEquations):
 
     def _operator(
         self, s: float, rotation: Float[np.ndarray, "z z"], along_z: Float[np.ndarray, " z"]
-    ) -> operator.Operator:
-        """Return K + s C in float32, given the preconditioner's eigenpairs in depth at s."""
+    ) -> LinearSystem:
+        """Return K + s C, given the preconditioner's eigenpairs in depth at s."""
 
         def inverse(*eigenvalues: Float[np.ndarray, " _"]) -> Float[np.ndarray, "x y z"]:
             x, y, z = np.ix_(*eigenvalues)
@@ -222,17 +217,17 @@ class TensorEquations(HeatEquations):
             if all(map(len, values)):
                 corrections.append(((x, y, rotation.T @ z), inverse(*values)))
         B, scale = (*self.B[:2], self.B[2] @ rotation), inverse(*self._eigenvalues[:2], along_z)
-        matrix = operator.Operator(B, self._diagonal(s), np.sqrt(scale), tuple(corrections))
-        return programs.to_accelerator(trees.map_leaves(lambda a: a.astype(np.float32), matrix))
+        return LinearSystem(
+            operator.Operator(B, self._diagonal(s), np.sqrt(scale), (*corrections,))
+        )
 
     @cached_property
-    def _steady_operator(self) -> operator.Operator:
+    def _steady_operator(self) -> LinearSystem:
         return self._operator(0.0, np.eye(len(self._eigenvalues[2])), self._eigenvalues[2])
 
     def _in_chunks(self, function: Callable[[Fields], Any], fields: Fields) -> list[Any]:
         """Apply a function to a few fields at a time, on all cores."""
-        size = max(1, _CHUNK // self.conductance.size)
-        return parallel_map(function, [fields[n : n + size] for n in range(0, len(fields), size)])
+        return parallel_map(function, in_chunks(fields, self.conductance.size))
 
     def solve(
         self, loads: Fields, rtol: float, s: float = 0.0, atol: float = 0.0
@@ -240,12 +235,10 @@ class TensorEquations(HeatEquations):
         """Solve by conjugate gradients. A shift rotates the preconditioner's eigenbasis."""
         progress.raise_if_cancelled()
         matrix, rotation = self._steady_operator, None
-        tolerances = np.array(rtol), np.full(1, atol)
         if s:
             rotation, eigenvalues = eigenpairs(self.B[2], *self._weights(2, s))
             matrix, loads = self._operator(s, rotation, eigenvalues), loads @ rotation
-        chunks = self._in_chunks(lambda f: to_numpy(operator.solve(matrix, f, *tolerances)), loads)
-        fields, energy, steps = map(np.concatenate, zip(*chunks, strict=True))
+        fields, energy, steps = matrix.solve(loads, rtol, atol)
         if steps.max() >= operator.MAX_ITERATIONS or not np.isfinite(energy).all():
             raise SolveError(
                 "The mesh solver does not converge on this structure, whose conductivities or "
@@ -266,7 +259,7 @@ class TensorEquations(HeatEquations):
 
     def approximate_gram(self, loads: Fields) -> Gram:
         """Take the layered preconditioner for K."""
-        scaled = (loads * np.asarray(self._steady_operator.scale)).reshape(len(loads), -1)
+        scaled = (loads * np.asarray(self._steady_operator.matrix.scale)).reshape(len(loads), -1)
         return scaled @ scaled.T
 
     @cached_property
@@ -282,29 +275,30 @@ class TensorEquations(HeatEquations):
 
     def _radiating_operator(
         self, field: Field, factor: Callable[[Any, kirchhoff.Rows], kirchhoff.Rows]
-    ) -> operator.Operator:
+    ) -> LinearSystem:
         """Return K, with each radiating face's conductance times a factor of its median rise."""
         if not (faces := self._radiation_laws()):
             return self._steady_operator
-        rises, diagonal = self.to_nodes(field[None])[0], np.array(self._steady_operator.diagonal)
+        matrix = self._steady_operator.matrix
+        rises, diagonal = self.to_nodes(field[None])[0], np.array(matrix.diagonal)
         for law, nodes in faces:
             median = np.median(rises[nodes]).clip(_LEAST_RISE).reshape(1, 1)
             diagonal.ravel()[nodes] *= factor(law, median)[0]
-        return self._steady_operator._replace(diagonal=programs.to_accelerator(diagonal))
+        return LinearSystem(matrix._replace(diagonal=diagonal))
 
     def initial_guess(self, linear: Field, load: Field) -> Field:
         """Solve with radiation's secant conductance: the linear field may be many times too hot."""
         if not self._radiation_laws():
             return linear
         secant = self._radiating_operator(linear, lambda law, u: u / radiation.to_rise(law, u))
-        return _rough_solve(secant, load[None], self.bound_tolerance)[0]
+        return secant.solve(load[None], self.bound_tolerance)[0][0]
 
     def preconditioner(self, near: Field) -> Preconditioner:
         """Measure steps in energy, so that empty space and air count for nothing."""
         tangent = self._radiating_operator(near, radiation.conductivity_ratio)
         root = np.sqrt(self.conductance)
         return Preconditioner(
-            lambda loads: _rough_solve(tangent, loads, _STEP_RTOL),
-            np.asarray(tangent.scale),
+            lambda loads: tangent.solve(loads, _STEP_RTOL)[0],
+            np.asarray(tangent.matrix.scale),
             lambda step: root * self.to_local(step.astype(np.float32)),
         )
