@@ -4,6 +4,7 @@ BLAS's idle threads spin. With the small matrices of this package they gain litt
 machine they make a solve many times slower. NumPy releases the GIL, so Python threads do scale.
 """
 
+import ctypes
 import os
 import sys
 import threading
@@ -21,7 +22,10 @@ from explorer.forks import ForkSafeLock, after_fork
 T = TypeVar("T")
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-WORKERS = min(_CORES or 1, 4)  # the cap is chosen by judgement, since threads contend for the GIL
+WORKERS = _CORES or 1
+# The settings of glibc's mallopt, by their numbers: the most that it would adapt them to itself.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_HEAP_THRESHOLDS = {_M_MMAP_THRESHOLD: 2**25, _M_TRIM_THRESHOLD: 2**26}  # bytes
 _NAME = "zth-worker"  # the prefix of the pool threads' names
 _pool = ThreadPoolExecutor(WORKERS, _NAME)
 _lock, _blas_limit = ForkSafeLock(), ExitStack()
@@ -39,10 +43,24 @@ def _reset_in_child() -> None:
 after_fork(_reset_in_child)
 
 
+@cache
+def keep_freed_memory() -> None:
+    """Have glibc reuse temporary arrays, as handing each back to the system takes most of the time.
+
+    This also overrides the very low threshold with which Dask starts its workers.
+    """
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for setting in _HEAP_THRESHOLDS.items():
+            mallopt(*setting)
+
+
 def parallel_map(function: Callable[[Any], T], arguments: Sequence[Any]) -> list[T]:
     """Map a function on the thread pool. A nested call runs serially, or it could deadlock."""
     serial = len(arguments) < 2 or threading.current_thread().name.startswith(_NAME)
-    return list(map(function, arguments) if serial else _pool.map(function, arguments))
+    if serial:
+        return list(map(function, arguments))
+    context = copy_context()
+    return list(_pool.map(lambda argument: context.copy().run(function, argument), arguments))
 
 
 def run_concurrently(jobs: Sequence[Callable[[], T]]) -> list[T]:

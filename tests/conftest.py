@@ -11,6 +11,7 @@ from jax._src import compiler
 
 from explorer.cli.app import main
 from explorer.cli.common import prepare_process
+from explorer.solve import differences
 from explorer.solve.spectral import refinement as layered
 from tests.chromium import NAMES, chromium
 from tests.lapack import refusing_batches
@@ -110,3 +111,10 @@ def page(browser):
     yield tab
     tab.context.close()
     assert not problems
+
+
+@pytest.fixture(autouse=True)
+def traced_gradients(request, monkeypatch):
+    """Have jax.grad trace the kernels, since most tests hold it against finite differences."""
+    if not request.node.get_closest_marker("differenced"):
+        monkeypatch.setattr(differences, "_ONE_GRADIENT", 0.0)

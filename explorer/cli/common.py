@@ -58,9 +58,11 @@ def _announce_compilation() -> None:
 
 
 def prepare_process() -> None:
-    """Turn on JAX's persistent compilation cache."""
+    """Turn on JAX's persistent compilation cache, and the reuse of freed memory."""
     from explorer.solve.cache import keep_by_default
+    from explorer.threads import keep_freed_memory
 
+    keep_freed_memory()
     keep_by_default(_announce_compilation, warn)
 
 

@@ -65,3 +65,9 @@ def concrete_value(value: Shaped[Array, "*shape"]) -> Shaped[np.ndarray, "*shape
     """Return the concrete value, which a tracer has under jax.grad but not under jit or vmap."""
     primal = stop_gradient(value) if is_traced(value) else value
     return None if is_traced(primal) else np.asarray(primal)
+
+
+def concrete_values(varied: Varied) -> dict[str, Shaped[np.ndarray, ""]] | None:
+    """Return the `concrete_value` of each path, if all have one."""
+    known = {path: v for path, value in varied.items() if (v := concrete_value(value)) is not None}
+    return known if len(known) == len(varied) else None

@@ -39,7 +39,7 @@ _MAX_LOSS = 0.15  # of the cost of direct solves: what fits may lose, beyond wha
 _REUSE_LOSS = 0.2  # of a direct solve, which is lost even where a node takes the place of one
 _MAX_TERMS = 8  # of one polynomial, in typical fits
 MAX_COEFFICIENTS = 2**25  # of one polynomial, which take 256 MiB
-_THRESHOLD_DECAY = 0.25  # after a failed check
+_THRESHOLD_DECAY = 0.25  # at most, after a failed check
 _NEAR_FACE = 0.95  # the coordinate in [-1, 1] of the check points near a face
 _SCREENED = 1024  # sampled points that are labelled before anything is solved
 
@@ -206,7 +206,8 @@ class SparseGridInterpolator:
                 if error <= self.criteria.tolerance:
                     return Piece(p, label, error, domain.count)
                 # Just below the largest surplus, so that at least one index is refined.
-                threshold = min(_THRESHOLD_DECAY * threshold, 0.99 * largest)
+                decay = max(self.criteria.tolerance / error, _THRESHOLD_DECAY)
+                threshold = min(decay * threshold, 0.99 * largest)
             active = {index: active[index] for index in active.keys() - marked}
             new = _refinement(marked, set(map(tuple, p.indices.tolist())), sizes)
             too_many = len(p.indices) + len(new) > min(most, affordable)

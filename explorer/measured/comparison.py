@@ -2,10 +2,11 @@
 
     r = (g Z(p) - Z_measured)/sigma
 
-Z is the study's linear impedance at the parameters p, in K/W, and is differentiated in forward
-mode. sigma is the curve's noise. g is the factor by which k(T) changes the curve at the power of
-the measurement. It costs a nonlinear transient solve, so ln g is linearised in ln p by finite
-differences, and `calibration.py` renews that linearisation until it has converged.
+Z is the study's linear impedance at the parameters p, in K/W, and gets its slopes from
+`differences` or JAX's forward mode. sigma is the curve's noise. g is the factor by which k(T)
+changes the curve at the power of the measurement. It costs a nonlinear transient solve, so ln g is
+linearised in ln p by finite differences, and `calibration.py` renews that linearisation until it
+has converged.
 """
 
 from __future__ import annotations
@@ -15,8 +16,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -29,24 +28,27 @@ from explorer.macromodel.network import port_index
 from explorer.macromodel.vector_fit import real_rows
 from explorer.measured.curve import Curve, abscissae, log_bin_means
 from explorer.measured.noise import estimate_noise
+from explorer.solve import differences
 from explorer.solve.analysis import PLACEHOLDER_TIME
 from explorer.solve.api import range_samples
 from explorer.solve.family import families
 from explorer.solve.programs import quick_jit
 from explorer.study.model import Study
 from explorer.units import with_unit
-from kernels.numerics.backend import Array, Scalar
+from kernels.numerics.backend import Array, Scalar, namespace
 
 # Chosen by judgement, to trade solving time against accuracy. With them,
 # tests/explorer/measured/test_calibration.py recovers known values from linear and hot curves.
 _SAMPLES_PER_DECADE = 16  # denser samples are averaged
 _RISE_TOLERANCE = 3e-3  # of the nonlinear transient solves
 _DIFFERENCE_STEP = 0.05  # in ln p; large, so that the solves' error does not show in the derivative
+_SOLVES = 20  # for each value: two at each of the points that a calibration usually visits
 _RISE_FLOOR = 1e-3  # of the highest rise; added to both rises, whose ratio is noise below it
 
 Parameters = Float[np.ndarray, " value"]  # p, in SI units
 PortWeights = Float[np.ndarray, "curve_port port"]
 Entries = Float[Array, "row curve_port curve_port"]  # in time, or the real and imaginary parts
+Slopes = Float[Array, "row curve_port curve_port value"]
 
 
 def _port_weights(
@@ -157,19 +159,40 @@ class CurveComparison:
 
     def refine(self) -> None:
         """Move on to the next finer discretisation."""
-        family, (observed, heated) = next(self._families), self._weights
+        self._family = family = next(self._families)
 
         def impedance(p: Float[Array, " value"]) -> tuple[Entries, tuple[Entries, Scalar]]:
             varied = dict(zip(self._paths, p, strict=True))
-            response = family.solver.traced(varied, family.lay_out(varied, xp=jnp).layout).response
+            layout = family.lay_out(varied, xp=namespace(p)).layout
+            response = family.solver.traced(varied, layout).response
             assert response is not None
-            z = response.z_th
-            if self._curve.harmonic:
-                z = jnp.concatenate([response.z_real, response.z_imag])
-            z = jnp.einsum("ai,nij,bj->nab", observed, z, heated)
+            z = self._entries(response._asdict())
             return z, (z, response.error)
 
-        self._jacobian_and_value = quick_jit(jax.jacfwd(impedance, has_aux=True))
+        def with_jacobian(p: Float[Array, " value"]) -> tuple[Slopes, tuple[Entries, Scalar]]:
+            import jax
+
+            return jax.jacfwd(impedance, has_aux=True)(p)
+
+        self._compiled = quick_jit(with_jacobian)
+
+    def _entries(self, response: Mapping[str, Float[Array, " ..."]]) -> Float[Array, "row a b ..."]:
+        """Take the curve's entries from a response, or from its slopes."""
+        xp, (observed, heated) = namespace(response), self._weights
+        names = ("z_real", "z_imag") if self._curve.harmonic else ("z_th",)
+        z = xp.concatenate([response[name] for name in names])
+        return xp.einsum("ai,nij...,bj->nab...", observed, z, heated)
+
+    def _jacobian_and_value(self, p: Parameters) -> tuple[Slopes, tuple[Entries, Scalar]]:
+        """Return dZ/dp, and Z with the solver's error."""
+        family, varied = self._family, dict(zip(self._paths, p, strict=True))
+        quick = differences.are_quicker(family.solver, varied, _SOLVES)
+        if quick and (linear := differences.linearise(family, family.solver, varied, self._paths)):
+            response = linear.outcome.response
+            assert response is not None
+            z = self._entries(response._asdict())
+            return self._entries(linear.slopes["response"]), (z, response.error)
+        return self._compiled(p)
 
     def at(self, p: Parameters) -> CurveResidual:
         """Compare the curve with the study at some parameters."""

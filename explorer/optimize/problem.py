@@ -102,7 +102,9 @@ class LayoutProblem:
         self._on_macromodel = model is not None
         weights = {"custom": 1.0} if custom else goal.weights
         working = on_macromodel(model, goal, self.space, solver.names) if model else solver
-        self.evaluator = Evaluator(working, self.geometry, weights)
+        self.evaluator = Evaluator(
+            working, self.geometry, weights, solver.differenced and not model
+        )
         self.objective_name = " + ".join(weights)
         self.objective_unit = OBJECTIVES.get(self.objective_name, "")
 

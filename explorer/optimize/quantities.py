@@ -21,6 +21,7 @@ from explorer.geometry.values import Values
 from explorer.geometry.varied import Varied, resolve
 from explorer.macromodel.model import Macromodel
 from explorer.optimize.space import DesignSpace
+from explorer.solve import differences
 from explorer.solve.analysis import PLACEHOLDER_TIME
 from explorer.solve.api import Ranges, SolvedDesign, solve_checked
 from explorer.solve.family import families
@@ -38,6 +39,7 @@ Quantities = dict[str, Float[Array, " _entry"]]
 WorkingModel = Callable[[Varied], tuple[Layout, Quantities]]  # NaN where there is no answer
 Pair = tuple[Inexact[Array, "..."], Inexact[Array, "..."]]
 
+_EVALUATIONS_PER_START = 10  # about so many are usual, as `make bench ONLY=optimize` shows
 _DYNAMIC = {"pulse_peak_rise", "pulse_rise", "z_th", "z_magnitude", "custom"}
 _STEADY = {"peak_rise", "max_rise", "spread"}
 
@@ -68,8 +70,12 @@ class SolverModel:
         pulsed_limit = "temperature" in self.names and "power.pulse.period" in study.values
         self._dynamic, choices = bool(_DYNAMIC & self.names) or pulsed_limit, space.choices()
         self._ranges = {path: (ends[0], ends[-1]) for path, ends in choices.items()}
-        request = Request(self._dynamic, for_search=True)
+        request = Request(self._dynamic, for_search=True, memory=differences.SHARED_BYTES)
         self.family = next(families(self._for_goal(study), choices, request))
+        solver, rounds = self.family.solver, _EVALUATIONS_PER_START * goal.starts
+        # Whether its slopes come sooner from differences than from a compiled program.
+        self.differenced = solver.traits.smooth and not {"custom", "loop_gain"} & self.names
+        self.differenced &= differences.are_quicker(solver, choices, rounds)
 
     def _for_goal(self, study: Study) -> Study:
         """Ask only for the goal's time and frequency. A custom objective may read any."""
@@ -98,14 +104,15 @@ class SolverModel:
         return quantities
 
     def __call__(self, varied: Varied) -> tuple[Layout, Quantities]:
-        """Evaluate traced values. The further quantity "error" is the solver's estimate."""
-        layout, _ = self.family.lay_out(varied, xp=jnp)
-        outcome = self.family.solver.traced(varied, layout)
+        """Evaluate some values. The further quantity "error" is the solver's estimate."""
+        xp, solver = namespace(varied), self.family.solver
+        layout, _ = self.family.lay_out(varied, xp=xp)
+        outcome = solver.evaluate(layout.design) if xp is np else solver.traced(varied, layout)
         raw = self._quantities(SolvedDesign(self.family, layout, outcome), varied, self._ranges)
         valid = is_converged(operating_state(outcome))
         if _STEADY & self.names:
             valid = valid & is_converged(outcome.steady)
-        quantities = {name: value * jnp.where(valid, 1.0, jnp.nan) for name, value in raw.items()}
+        quantities = {name: value * xp.where(valid, 1.0, np.nan) for name, value in raw.items()}
         return layout, quantities | {"error": error_of(outcome)[None]}
 
     def accurate(self, values: Mapping[str, Any], other: Study | None = None) -> Quantities:

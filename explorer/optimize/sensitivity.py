@@ -1,6 +1,6 @@
 """The gradient of the peak temperature rise T, and its spread under process tolerances.
 
-Reverse-mode differentiation gives dT/dp for every value p of the study, each named by a *path*.
+Differences or JAX's reverse mode give dT/dp for every value p of the study, each named by a *path*.
 For independent standard deviations sigma_p, first-order propagation of uncertainty gives
 
     sigma_T^2 = sum_p (sigma_p dT/dp)^2,   K^2
@@ -13,16 +13,15 @@ from __future__ import annotations
 import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
 from explorer.errors import SolveError
 from explorer.geometry import checks
-from explorer.geometry.varied import checked_value
+from explorer.geometry.varied import Varied, checked_value
+from explorer.solve import differences
 from explorer.solve.api import perturbed, range_samples, solve_checked, solve_refined
 from explorer.solve.family import Family, families
 from explorer.solve.programs import quick_jit
@@ -39,6 +38,7 @@ from kernels.numerics.backend import Array, Scalar
 
 _MAX_SIGMAS = 4.0  # at which samples are clipped; by judgement, and it affects 1 in 16,000
 _SIGMAS_IN_A_SPREAD = 2.0  # the library's spreads hold about 95% of the reports
+_TIE = 1e-9  # peaks that differ by a smaller share are equal, and their slopes are averaged
 _IRRELEVANT_PREFIXES = ("probes.", "device.", "reliability.")
 _CAPACITY_KEYS = (".density", ".specific_heat")
 _COUNT_KEYS = (".count", ".segments", ".rows", ".columns", ".every", ".first")
@@ -170,6 +170,27 @@ def _monte_carlo(
     return np.array(peaks)
 
 
+def _peak_and_gradient(family: Family, varied: Varied) -> tuple[float, Float[np.ndarray, " path"]]:
+    """Return the highest rise, pulsed if there are pulses. It is NaN if the family has none."""
+    quick = differences.are_quicker(family.solver, varied, 2)
+    if quick and (linear := differences.linearise(family, family.solver, varied, list(varied))):
+        state, part = operating_state(linear.outcome), "pulsed" if family.pulsed else "steady"
+        valid = is_converged(state) and error_of(linear.outcome) <= family.study.tolerance
+        hottest = state.peak >= (1 - _TIE) * state.peak.max()
+        gradient = np.asarray(linear.slopes[part]["peak"])[hottest].mean(0)
+        return float(state.peak.max()) if valid else np.nan, gradient
+    import jax
+
+    def peak(values: Float[Array, " path"]) -> Scalar | None:
+        solution = family.trace(dict(zip(varied, values, strict=True)))
+        return solution.pulse_peak_rise if family.pulsed else solution.peak_rise
+
+    # Outside jit, a solver that corrects another's results still gets those from differences.
+    function = jax.value_and_grad(peak)
+    function = function if quick and not family.solver.traits.smooth else quick_jit(function)
+    return jax.device_get(function(np.array(list(varied.values()))))
+
+
 def sensitivities(
     study: Study, *, samples: int = 500, progress: SampleProgress | None = None
 ) -> Sensitivity:
@@ -192,14 +213,9 @@ def sensitivities(
     choices = {path: range_samples(*perturbed(float(v))) for path, v in by_path.items()}
     checks.check_design(study)  # refuses an impossible design
 
-    def peak(family: Family, values: Float[Array, " path"]) -> Scalar | None:
-        solution = family.trace(dict(zip(by_path, values, strict=True)))
-        return solution.pulse_peak_rise if pulsed else solution.peak_rise
-
     values = np.array(list(by_path.values()))
     for family in families(study, choices, Request(pulsed)):
-        value_and_gradient = quick_jit(jax.value_and_grad(partial(peak, family)))
-        nominal, gradient = jax.device_get(value_and_gradient(values))
+        nominal, gradient = _peak_and_gradient(family, by_path)
         if np.isfinite(nominal):
             break
         solve_checked(study, {}, pulsed)  # raises with the reason, unless it was only too coarse

@@ -19,7 +19,7 @@ from jaxtyping import Float
 from explorer.errors import InputError, SolveError
 from explorer.geometry.layout import Layout
 from explorer.geometry.values import Values
-from explorer.geometry.varied import Varied, concrete_value, resolve
+from explorer.geometry.varied import Varied, concrete_values, resolve
 from explorer.solve import reliability
 from explorer.solve.accuracy import design_warnings
 from explorer.solve.family import Choices, Family, families
@@ -129,9 +129,9 @@ def traced_choices(
     choices, and whether the values lie within those.
     """
     traced = [path for path, value in varied.items() if is_traced(value)]
-    primals, concrete = {path: concrete_value(value) for path, value in varied.items()}, None
-    if all(value is not None for value in primals.values()):
-        concrete = resolve(study, {path: np.asarray(v).item() for path, v in primals.items()})
+    concrete = None
+    if (primals := concrete_values(varied)) is not None:
+        concrete = resolve(study, {path: v.item() for path, v in primals.items()})
         # A derivative separates values that are equal now, so the solver must not merge them.
         bounds = {path: perturbed(float(concrete[path])) for path in traced}
     else:

@@ -39,7 +39,7 @@ class CompositeSolver:
     @property
     def traits(self) -> Traits:
         """The inner solver's, but a correction may depend on the range of designs prepared for."""
-        return self.inner.traits._replace(reproducible=False)
+        return self.inner.traits._replace(reproducible=False, smooth=False)
 
     @property
     def batch(self) -> BatchSolver | None:

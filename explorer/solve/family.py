@@ -18,10 +18,10 @@ from explorer.errors import InputError, SolveError
 from explorer.geometry import checks
 from explorer.geometry.layout import Layout, build_layout
 from explorer.geometry.values import Values
-from explorer.geometry.varied import Varied
+from explorer.geometry.varied import Varied, concrete_values
 from explorer.geometry.walls import truncation_walls
 from explorer.solve.accuracy import peak_error
-from explorer.solve.protocol import BatchSolver, Request, Scope, Solver
+from explorer.solve.protocol import BatchSolver, CheckedLayout, Request, Scope, Solver
 from explorer.solve.results import (
     driven_responses,
     limits_and_transistors,
@@ -107,11 +107,22 @@ class Family(Scope):
             **(grid._asdict() if grid else {}),
         )
 
+    def _lay_out_traced(self, varied: Varied) -> CheckedLayout:
+        """Lay out traced values. Outside jit, each operation would be a program of its own."""
+        import jax
+
+        if (known := concrete_values(varied)) is None:
+            return self.lay_out(varied, xp=jax.numpy)
+        build = jax.jit(lambda traced: self.lay_out(known | traced, xp=jax.numpy).layout.design)
+        design = build({path: value for path, value in varied.items() if is_traced(value)})
+        layout, faults = self.lay_out(known)
+        return CheckedLayout(layout._replace(design=design), faults)
+
     def trace(self, varied: Varied, matrices: bool = True, step: bool = False) -> Solution:
         """Solve one design inside a JAX transformation. Results are NaN where it has no answer."""
         import jax.numpy as jnp
 
-        layout, faults = self.lay_out(varied, xp=jnp)
+        layout, faults = self._lay_out_traced(varied)
         outcome = self.solver.traced(varied, layout)
         outcome = self.with_step(varied, layout.design, outcome) if step else outcome
         solution = self.solution(Values(self.study, varied, 0, jnp), layout, outcome, matrices)

@@ -131,6 +131,7 @@ class Traits(NamedTuple):
     reproducible: bool  # a solver prepared for any one of its designs gives the same numbers
     seconds: float  # a typical time for one design with its dynamics, on two CPU cores
     noise: float  # relative; a smaller difference between neighbouring designs may be numerical
+    smooth: bool = False  # even differences of 1e-9 are not, so that they give derivatives
 
 
 class BatchSolver(Protocol):

@@ -25,7 +25,7 @@ Fixed = Mapping[str, Any]
 Members = Int[np.ndarray, " member"]
 
 
-class Found(NamedTuple):
+class Knowledge(NamedTuple):
     """What a group knows of some designs."""
 
     vectors: Float[np.ndarray, "design entry"]
@@ -68,11 +68,11 @@ class Patch:
     def is_solved(self, points: Points) -> Bool[np.ndarray, " design"]:
         """Tell which designs of its group are in the table."""
         lines = np.reshape(list(self.solved), (-1, len(self.paths))).T
-        found = np.all(list(map(np.isin, points.T, lines)), 0)  # which leaves few to look up
-        found[found] = [x in self.solved for x in map(tuple, points[found].tolist())]
-        return found
+        solved = np.all(list(map(np.isin, points.T, lines)), 0)  # which leaves few to look up
+        solved[solved] = [x in self.solved for x in map(tuple, points[solved].tolist())]
+        return solved
 
-    def look_up(self, points: Points, labels: Int[np.ndarray, " design"]) -> Found:
+    def look_up(self, points: Points, labels: Int[np.ndarray, " design"]) -> Knowledge:
         """Evaluate some designs of its group. A polynomial serves only those with its label."""
         spare = (piece.polynomial.surpluses[0] for piece, _ in self.pieces)
         placeholder = next(spare) if self.pieces else next(iter(self.solved.values()))[0]
@@ -86,7 +86,7 @@ class Patch:
         solved = self.is_solved(points)
         for n in np.flatnonzero(solved):
             vectors[n], errors[n] = self.solved[tuple(points[n].tolist())]
-        return Found(vectors, errors, interpolated | solved, interpolated & ~solved)
+        return Knowledge(vectors, errors, interpolated | solved, interpolated & ~solved)
 
     @property
     def size(self) -> int:
@@ -96,11 +96,11 @@ class Patch:
 
 def solved_among(patches: Sequence[Patch], designs: Varied) -> Bool[np.ndarray, " design"]:
     """Tell which designs, along one axis, some patch has in its table."""
-    found = np.zeros(max(map(len, designs.values())), bool)
+    solved = np.zeros(max(map(len, designs.values())), bool)
     for patch in patches:
         members, points = patch.members(designs)
-        found[members] = patch.is_solved(points)
-    return found
+        solved[members] = patch.is_solved(points)
+    return solved
 
 
 class Interpolant(NamedTuple):

@@ -33,7 +33,7 @@ from explorer.solve.status import error_of, operating_state, region_temperatures
 from explorer.sweep import encoding
 from explorer.sweep.designs import Designs, flat_values
 from explorer.sweep.job import Job, RefinementSequence
-from explorer.sweep.patches import Fixed, Found, Patch
+from explorer.sweep.patches import Fixed, Knowledge, Patch
 from explorer.sweep.records import Records, SolvedBatch, insert, map_designs, to_records, unpadded
 from kernels.numerics import trees
 from kernels.numerics.backend import to_numpy
@@ -108,8 +108,8 @@ def _in_one_batch(
     outcome, covered = to_numpy(solver.evaluate(layout.design)), solver.covers(layout.design)
     solved = outcome, _region_rises(job, layout, outcome)
     for n in range(len(nodes)):
-        own = trees.map_leaves(partial(checks.at_design, index=(n,)), solved)
-        yield own if np.broadcast_to(covered, size)[n] else None
+        of_node = trees.map_leaves(partial(checks.at_design, index=(n,)), solved)
+        yield of_node if np.broadcast_to(covered, size)[n] else None
 
 
 def _correction_vectors(job: Job, nodes: Sequence[Node], memory: int) -> Iterator[Vector | None]:
@@ -185,8 +185,9 @@ def _fit_group(
 
 def fit(job: Job, designs: Designs, solve: SolveNodes) -> list[Patch]:
     """Interpolate as much of a sweep as passes its checks."""
+    paths = tuple(designs.continuous)
     groups = (group for group in designs.groups() if job.frame.has_room(group[0]))
-    return [_fit_group(job, fixed, (*designs.continuous,), own, solve) for fixed, own in groups]
+    return [_fit_group(job, fixed, paths, domain, solve) for fixed, domain in groups]
 
 
 def apply_correction(
@@ -197,11 +198,11 @@ def apply_correction(
     labels = unpadded(_labels(job, linear.layout, linear.faults), shape).ravel()
     groups = [(patch, *patch.members(designs)) for patch in patches]
     parts = [patch.look_up(points, labels[members]) for patch, members, points in groups]
-    found = Found._make(np.zeros((len(labels), *a.shape[1:]), a.dtype) for a in parts[0])
+    merged = Knowledge._make(np.zeros((len(labels), *a.shape[1:]), a.dtype) for a in parts[0])
     for (_, members, _), part in zip(groups, parts, strict=True):
-        for whole, own in zip(found, part, strict=True):
-            whole[members] = own
-    vectors, errors, known, interpolated = (a.reshape(shape + a.shape[1:]) for a in found)
+        for whole, of_group in zip(merged, part, strict=True):
+            whole[members] = of_group
+    vectors, errors, known, interpolated = (a.reshape(shape + a.shape[1:]) for a in merged)
     batch = map_designs(itemgetter(tuple(map(slice, shape))), linear)  # without the padding
     laws = batch.layout.design.laws
     outcome = encoding.decode_correction(batch.outcome, laws, vectors, errors, interpolated)

@@ -1,19 +1,16 @@
 """Where blocks are solved: on this machine's threads or JAX devices, or on a Dask cluster."""
 
 import contextlib
-import ctypes
 import math
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from functools import cache as once
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
 from explorer.errors import InputError, SolveError
 from explorer.solve import cache
-from explorer.threads import WORKERS
+from explorer.threads import WORKERS, keep_freed_memory
 
 T = TypeVar("T")
 
@@ -23,9 +20,6 @@ _DEVICE_SHARE = 1 / 8  # of an accelerator's memory: the estimates are rough, an
 _PER_ACCELERATOR = 2  # threads: one lays out and records its block while the other's is solved
 _WORKER_SHARE = 1 / 8  # of the memory that Dask allows a thread; it pauses a worker at 80%
 _TIMEOUT = 10  # s, to reach a scheduler
-# The settings of glibc's mallopt, by their numbers: the most that it would adapt them to itself.
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_HEAP_THRESHOLDS = {_M_MMAP_THRESHOLD: 2**25, _M_TRIM_THRESHOLD: 2**26}  # bytes
 
 
 class Workers(NamedTuple):
@@ -65,22 +59,11 @@ def device_memory(device: Any) -> int:
     return int(limit * _DEVICE_SHARE) if limit else CPU_MEMORY
 
 
-@once
-def _keep_freed_memory() -> None:
-    """Have glibc reuse temporary arrays, as handing each back to the system takes most of the time.
-
-    This also overrides the very low threshold with which Dask starts its workers.
-    """
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        for setting in _HEAP_THRESHOLDS.items():
-            mallopt(*setting)
-
-
 @contextlib.contextmanager
 def _pool(
     threads: int, memory: int, on_cpu: bool, initializer: Callable[[], object] | None = None
 ) -> Iterator[Workers]:
-    _keep_freed_memory()
+    keep_freed_memory()
     with ThreadPoolExecutor(threads, "zth-sweep", initializer) as pool:
         yield Workers(pool.submit, lambda: threads, memory, on_cpu)
 
@@ -121,7 +104,7 @@ def _capacity(dask_worker: Any) -> tuple[int, bool]:
 def _on_worker(function: Callable[..., T], *arguments: object) -> T:
     """Run a task with the worker's own folder of compiled kernels."""
     cache.keep_by_default()
-    _keep_freed_memory()
+    keep_freed_memory()
     return function(*arguments)
 
 

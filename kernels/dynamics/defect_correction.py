@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from kernels.numerics.backend import Array, Scalar, namespace
+from kernels.numerics.backend import Array, Scalar, kernel, namespace
 
 _FLOOR = 1e-2  # of the highest rise; chosen so that g tends to 1 where both rises are only noise
 
@@ -26,6 +26,7 @@ class RisePair(NamedTuple):
     linear: Rises
 
 
+@kernel()
 def corrected_rises(pair: RisePair, exact: Rises) -> tuple[Rises, Scalar]:
     """Return the nonlinear rises that go with `exact` linear ones, and an error estimate in K.
 

@@ -16,7 +16,8 @@ conductivity", says what the mesh holds.
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cache, partial
+from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -102,6 +103,7 @@ def _invert_stretch(targets: Points, grading: Grading) -> Points:
     return newton_step(grading, loops.repeat(_NEWTON_STEPS, partial(newton_step, frozen), guess))
 
 
+@cache
 def _dct_matrix(count: int) -> Float[np.ndarray, "order node"]:
     """Return the DCT-II from values at xi = (n + 1/2)/count to coefficients of cos(m pi xi)."""
     order = np.arange(count)[:, None]
@@ -132,5 +134,9 @@ def modes_at(mesh: ModalMesh, mirrored: bool, points: Points) -> Float[Array, "*
     """Evaluate each mode anywhere on [-L/2, L/2], by its cosine series in xi."""
     count, (x, _) = len(mesh.nodes), folded(mirrored, points.ravel(), mesh.grading.extent)
     xi, _ = _unit_stretch(x, _folded_grading(mirrored, mesh.grading))
-    cosines = namespace(xi).cos(np.pi * xi[:, None] * np.arange(count)[None, :])
-    return (cosines @ _dct_matrix(count) @ mesh.to_nodes).reshape(*points.shape, count)
+    # cos((a + b) pi xi) by angle addition, for multiples a of a stride and for b below it.
+    xp, stride = namespace(xi), isqrt(count) + 1
+    a, b = (np.pi * xi[:, None] * (n * np.arange(stride))[None, :] for n in (stride, 1))
+    cosines = xp.cos(a)[..., None] * xp.cos(b)[:, None] - xp.sin(a)[..., None] * xp.sin(b)[:, None]
+    cosines = cosines.reshape(len(xi), stride**2)[:, :count]
+    return (cosines @ (_dct_matrix(count) @ mesh.to_nodes)).reshape(*points.shape, count)

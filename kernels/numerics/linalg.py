@@ -3,7 +3,8 @@
 On a CPU, JAX splits a batch of matrices over XLA's thread pool, and waits for the parts on a thread
 of that pool. When every thread waits so, the process deadlocks. So on a CPU these functions take
 their matrices one at a time, whether the batch comes from leading axes or from `vmap`. A GPU gets
-the whole batch. The Jacobian-vector products (JVPs) are the first-order perturbation formulas,
+the whole batch, and an SVD as an eigenproblem, since cuSOLVER batches SVDs only up to 32 x 32.
+The Jacobian-vector products (JVPs) are the first-order perturbation formulas,
 which need only matrix products of the results, and no further LAPACK call.
 """
 
@@ -23,6 +24,22 @@ Square = Inexact[Array, "*batch n n"]
 Real = Float[Array, "*batch n n"]
 Spectrum = Float[Array, "*batch n"]
 JvpRule = Callable[..., Sequence[Array]]  # (dA, *the routine's results) -> their tangents
+
+
+def svd_by_eigh(matrices: Real) -> list[Array]:
+    """Return U, the singular values and V^T, from the Jordan-Wielandt matrix [[0, A], [A^T, 0]].
+
+    Its eigenpairs are (+-sigma, (u, +-v)/sqrt 2), which keeps a small sigma accurate.
+    At most one sigma may vanish. Its two eigenvectors mix, so the longer of their halves is used.
+    """
+    xp, size, zero = namespace(matrices), matrices.shape[-1], 0 * matrices
+    values, vectors = xp.linalg.eigh(xp.block([[zero, matrices], [matrices.mT, zero]]))
+    halves = []
+    for half in vectors[..., :size, :], vectors[..., size:, :]:
+        positive, negative = half[..., : size - 1 : -1], half[..., :size]
+        half = xp.where((positive**2).sum(-2, keepdims=True) > 1 / 4, positive, negative)
+        halves.append(half / xp.sqrt((half**2).sum(-2, keepdims=True)))
+    return [halves[0], xp.abs(values[..., : size - 1 : -1]), halves[1].mT]
 
 
 @cache
@@ -55,7 +72,7 @@ def _primitive(name: str, jvp: JvpRule) -> Callable[[Square], list[Array]]:
     primitive.def_abstract_eval(lambda matrices: jax.make_jaxpr(batched)(matrices).out_avals)
     batching.primitive_batchers[primitive] = vmap_rule
     ad.primitive_jvps[primitive] = jvp_rule
-    mlir.register_lowering(primitive, mlir.lower_fun(batched))
+    mlir.register_lowering(primitive, mlir.lower_fun(svd_by_eigh if name == "svd" else batched))
     mlir.register_lowering(primitive, mlir.lower_fun(sequential), platform="cpu")
     return jax.jit(primitive.bind)
 

@@ -16,8 +16,8 @@ them. Source: docs/theory.md, "Packages".
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property, wraps
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, wraps
 from math import isqrt
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -28,7 +28,8 @@ from kernels.design import DepthIntervals, Stack
 from kernels.lateral import cosines, heat_kernel
 from kernels.lateral.cosines import CosineBasis, LateralIntervals
 from kernels.nonlinear import graded_mesh
-from kernels.numerics.backend import Array, Scalar, namespace
+from kernels.numerics import trees
+from kernels.numerics.backend import Array, Scalar, namespace, on_jax
 from kernels.plan import AxisPlan, Package, Plan, Scales
 from kernels.stack import gaussian_sum, transfer_matrix, weights
 from kernels.stack.transfer_matrix import Depths, Profile
@@ -46,6 +47,7 @@ TAIL = 4  # the edge function holds cosines up to this many times the matched on
 _CLUSTER_POINTS = np.linspace(-0.5, 0.5, 5)  # across the upper aperture, where a mesh is finest
 _FINEST_SPACING = 1 / 8  # of the smaller aperture: the die's heat has spread before it gets there
 
+_MAX_SHARED_MODES = 8  # with more, what `memoize_lateral` holds is too large to keep
 MIN_APERTURE = 1e-3  # of the narrower tier; a smaller one is left to finite elements
 ABOVE, BELOW = -1, 1  # a neighbouring tier, by its offset
 
@@ -158,7 +160,7 @@ class TierStack:
     ports: DepthIntervals  # the depth intervals of the sources and probes
     outlines: Outlines
     index: int  # 0 for the die
-    cache: dict[object, Any] = field(default_factory=dict)  # of `memoize_lateral`; copies share it
+    cache: dict[object, Any]  # of `memoize_lateral`; copies share it
 
     @property
     def package(self) -> Package:
@@ -274,9 +276,18 @@ class TierStack:
         return green.reshape(*green.shape[:-1], *self.k2.shape)
 
 
+@lru_cache(2)
+def _lateral_caches(plan: Plan, sizes: bytes) -> list[dict[object, Any]]:
+    """Return a cache for each tier, which successive designs of the same lateral sizes share."""
+    return [{} for _ in package_of(plan).tiers]
+
+
 def tiers_of(
     plan: Plan, scales: Scales, stack: Stack, levels: DepthIntervals, outlines: Outlines
 ) -> list[TierStack]:
     """List a design's tiers, from the die down."""
-    count = len(package_of(plan).tiers)
-    return [TierStack(plan, scales, stack, levels, outlines, n) for n in range(count)]
+    package, geometry = package_of(plan), (plan, scales, stack, levels, outlines)
+    caches: list[dict[object, Any]] = [{} for _ in package.tiers]
+    if package.modes <= _MAX_SHARED_MODES and not on_jax(geometry[1:]):
+        caches = _lateral_caches(plan, trees.as_bytes((scales, outlines)))
+    return [TierStack(*geometry, n, cache) for n, cache in enumerate(caches)]

@@ -23,7 +23,6 @@ def run(folder):
         "zth field": (2, "field", HEMT),
         "zth export": (3, "export", HEMT, "-o", folder / "a.lib"),
         "zth sweep": (8, "sweep", HEMT, "-o", folder / "a.h5"),
-        "  on a flange, as in the demo": (8, "sweep", PACKAGED, "-o", folder / "a.h5"),
     }
     rounds = []
     for n in range(5):

@@ -282,7 +282,7 @@ def mesh_equations():
     """Every kernel of the mesh solver, with an inclusion, a contact and a cooled block."""
     model = model_of(known.structure())
     equations = model.steady[0].equations
-    assert equations._steady_operator.subdomains
+    assert equations._steady_operator.matrix.subdomains
 
     def run(matrix, basis, coefficients, loads):
         cell, stiffness = zip(*((own.cell, own.stiffness) for own in equations.axes), strict=True)
@@ -291,7 +291,7 @@ def mesh_equations():
         return reduction.apply_both(basis, *diagonals, fields)
 
     loads = model.driven_loads(equations.parities)
-    return run, equations._steady_operator, equations.B, model.mesh.coefficients, loads
+    return run, equations._steady_operator.matrix, equations.B, model.mesh.coefficients, loads
 
 
 CASES = {

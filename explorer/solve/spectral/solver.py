@@ -24,9 +24,11 @@ from jaxtyping import Bool, Inexact
 
 from explorer.errors import SolveError
 from explorer.geometry import checks
-from explorer.geometry.layout import Layout
+from explorer.geometry.layout import Layout, build_layout
+from explorer.geometry.values import Values
 from explorer.geometry.varied import Varied
-from explorer.solve import programs
+from explorer.geometry.walls import within_walls
+from explorer.solve import differences, programs
 from explorer.solve.protocol import Cost, Impedances, Rises, Scope, SteadyAtPower, Traits
 from explorer.solve.spectral import coverage, planning
 from explorer.solve.spectral.cost import estimate_cost, matching_matrix_size
@@ -78,7 +80,7 @@ class SpectralSolver:
     def traits(self) -> Traits:
         """Results are smooth in the design. Only a k(T) mesh or a package ties them to a plan."""
         seconds = _PACKAGE_SECONDS if self.plan.package else _FLAT_SECONDS
-        return Traits(not (self.plan.faces or self.plan.package), seconds, noise=0.0)
+        return Traits(not (self.plan.faces or self.plan.package), seconds, noise=0.0, smooth=True)
 
     @property
     def batch(self) -> SpectralSolver:
@@ -155,8 +157,29 @@ class SpectralSolver:
         return Outcome(steady, response, self._run(pipeline.assemble_pulses, rank, *arguments))
 
     def traced(self, varied: Varied, layout: Layout) -> Outcome:
-        """Run every stage. Those that no JAX tracer reaches stay on NumPy."""
-        return self.evaluate(layout.design)
+        """Take differences if that is quicker, and else trace the stages that a tracer reaches."""
+
+        def exact(varied: Varied) -> Outcome:
+            xp = backend.namespace(varied)
+            return self.evaluate(self._fixing(varied, self.scope.lay_out(varied, xp=xp)[0].design))
+
+        outcome = differences.traced(self.scope, self, varied, exact)
+        return outcome or self.evaluate(self._fixing(varied, layout.design))
+
+    def _fixing(self, varied: Varied, design: Design) -> Design:
+        """Put back on NumPy each part of a design that no traced value reaches.
+
+        Under jit, even constants are tracers, and the package's stage would be compiled for them.
+        Two designs that differ in the traced values show those parts: they keep a length of 1.
+        """
+        if not backend.is_traced(design):
+            return design
+        two = {p: np.ones(2) if backend.is_traced(v) else np.array([v]) for p, v in varied.items()}
+        with np.errstate(all="ignore"):
+            both = build_layout(Values(self.scope.study, two, 1), self.scope.sample.counts).design
+        parts = within_walls(both, self.scope.walls)._asdict().items()
+        fixed = {k: part for k, part in parts if all(len(a) == 1 for a in trees.leaves(part))}
+        return design._replace(**trees.map_leaves(lambda leaf: leaf[0], fixed))
 
     def fields(self, design: Design, grids: Sequence[Points], time: Scalar | None) -> Rises:
         """Return the rise on each grid: steady, or linear at a time."""

@@ -102,6 +102,7 @@ def contents(folder):
 def test_a_command_ends_while_it_compiles(start, tmp_path, monkeypatch):
     (tmp_path / "a.toml").write_text(EXAMPLES["uneven-pitch"])
     monkeypatch.setenv("ZTH_CACHE_DIR", "")
+    monkeypatch.setenv("ZTH_BACKEND", "jax")
     listen = "lambda event, *_, **__: 'backend_compile' in event and stick()"
     with start(
         "sensitivity a.toml --report a.html",

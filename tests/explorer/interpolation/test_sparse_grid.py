@@ -76,3 +76,18 @@ def test_noise_gets_no_polynomial_and_costs_no_more_than_solving_everything():
         piece.size <= len(piece.polynomial.indices) + 40 for piece in interpolator.fit(small)
     )
     assert len(interpolator.solved) <= small.count
+
+
+@pytest.mark.parametrize("count", [100, 400, 4000])
+@pytest.mark.parametrize("roughness", [3, 1e4], ids=["slow to converge", "noise"])
+def test_a_hopeless_fit_to_scattered_points_is_given_up_early(count, roughness):
+    points = 1 + np.random.default_rng(0).random((count, 3))
+
+    def rough(points):
+        return np.abs(np.sin(roughness * points.sum(1, keepdims=True)))
+
+    criteria = CRITERIA._replace(reused=True)
+    interpolator = SparseGridInterpolator(lambda own: np.ones(len(own), int), rough, criteria)
+    saved = sum(piece.size for piece in interpolator.fit(PointSet(tuple(points.T), True)))
+    wasted = interpolator.solved.keys() - set(map(tuple, points.tolist()))
+    assert 0 < len(wasted) <= 0.15 * count + saved

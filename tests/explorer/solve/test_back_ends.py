@@ -9,6 +9,7 @@ import pytest
 
 import explorer
 from explorer.electrothermal import waveform
+from explorer.solve import programs
 from explorer.solve.family import families
 from explorer.sweep.choice import make_job
 from explorer.sweep.designs import designs_of
@@ -58,6 +59,7 @@ for line in sys.argv[1:]:
 
 JAX_LAST = """
 import explorer
+from explorer.solve import programs
 solution = explorer.solve_study(explorer.parse_study(explorer.examples()["gan-on-sic"]))
 import jax
 assert jax.numpy.ones(1).dtype == "float64"
@@ -203,10 +205,20 @@ def test_a_waveform_is_the_same_on_both(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("points", "scattered", "compiled"),
-    [(7, False, False), (7, True, False), (32, False, True), (16, True, True)],
+    ("backend", "points", "scattered", "compiled"),
+    [
+        ("auto", 7, True, False),
+        ("auto", 32, False, False),
+        ("auto", 16, True, True),
+        ("numpy", 16, True, False),
+        ("jax", 2, False, True),
+    ],
 )
-def test_only_bulk_sweeps_are_compiled(points, scattered, compiled):
+def test_a_sweep_is_compiled_if_that_pays_or_is_asked_for(
+    backend, points, scattered, compiled, monkeypatch
+):
+    monkeypatch.setenv("ZTH_BACKEND", backend)
+    monkeypatch.setattr(programs, "has_accelerator", lambda: False)
     ranges = {
         "fingers.width": (75, 150),
         "fingers.pitch": (15, 45),

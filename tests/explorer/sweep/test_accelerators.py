@@ -1,7 +1,10 @@
 """What a sweep does differently on a GPU, with a mocked one. No test here runs on a real one."""
 
 import contextlib
+import os
 import re
+import subprocess
+import sys
 import threading
 from types import SimpleNamespace
 
@@ -84,3 +87,32 @@ def test_a_worker_keeps_its_compiled_kernels(tmp_path):
     ):
         explorer.run_sweep(STUDY, tmp_path / "a.h5", scheduler=cluster.scheduler_address)
         assert list(client.run(folder).values()) == [tmp_path / "kept"]
+
+
+def test_a_worker_reuses_freed_memory_although_dask_has_it_returned():
+    def page_faults():
+        import resource
+
+        import numpy as np
+
+        np.ones(2**20)
+        before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        for _ in range(50):
+            np.ones(2**15), np.ones(2**18)
+        return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, scheduler_port=0, **WHERE) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        workers.on_cluster(cluster.scheduler_address, pytest.fail) as pool,
+    ):
+        plain = client.submit(page_faults).result()
+        assert pool.submit(page_faults).result() < plain / 10
+
+
+@pytest.mark.parametrize(("given", "used"), [(None, "false"), ("true", "true")])
+def test_a_gpus_memory_is_not_taken_in_advance_unless_asked(given, used):
+    name = "XLA_PYTHON_CLIENT_PREALLOCATE"
+    settings = {key: value for key, value in (os.environ | {name: given}).items() if value}
+    command = sys.executable, "-c", f"import os, explorer; print(os.environ['{name}'])"
+    assert subprocess.check_output(command, env=settings, text=True) == f"{used}\n"

@@ -5,6 +5,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import explorer
+from explorer.solve.spectral.solver import SpectralSolver
 from tests.cases import REFERENCE
 from tests.explorer.solve.spectral.packages import device, layer
 from tests.explorer.sweep.points import assert_as_alone, corners_and_random
@@ -61,7 +62,7 @@ def test_scattered_designs_are_interpolated_too(tmp_path):
 @pytest.mark.slow
 def test_counts_materials_and_impossible_designs_are_kept_apart(tmp_path):
     axes = {"fingers.count": [2, 3], "layers.substrate.material": ["si", "4h-sic"]}
-    axes |= {"fingers.pitch": span("0.1 um", "40 um", 120)}
+    axes |= {"fingers.pitch": span("0.1 um", "40 um", 300)}
     quick, marked = both_ways(swept(axes, HOT.with_values({"power.per_width": "2 W/mm"})), tmp_path)
     assert marked.sum() / quick.read("valid").sum() > 0.7
     assert not quick.read("valid").all()
@@ -75,7 +76,7 @@ def test_runaway_is_never_interpolated_over(tmp_path):
 
 @pytest.mark.slow
 def test_a_source_that_passes_an_interface_parts_the_range(tmp_path):
-    axes = {"fingers.depth": span("0.2 um", "4 um", 400)}
+    axes = {"fingers.depth": span("0.2 um", "4 um", 800)}
     _, marked = both_ways(swept(axes, HOT.with_values({"fingers.length": "4 um"})), tmp_path)
     assert marked.mean() > 0.8
 
@@ -153,3 +154,70 @@ def test_a_structure_is_parted_where_a_block_passes_a_finger_and_resumes(tmp_pat
     nearest = np.argsort(np.abs(sweep.read("blocks.cap.size.y") - 100e-6) + (marked == 0))[:2]
     for index in [*corners_and_random(sweep, 1), *zip(nearest)]:
         assert_as_alone(sweep, index)
+
+
+PACKAGED = explorer.parse_study(explorer.examples()["gan-packaged"])
+
+
+@pytest.mark.parametrize("scattered", [False, True], ids=["grid", "scattered"])
+def test_a_large_packaged_sweep_takes_few_solves_and_meets_single_ones(scattered, tmp_path):
+    designs = explorer.sample_designs(PACKAGED, 16384) if scattered else None
+    sweep = explorer.run_sweep(PACKAGED, tmp_path / "a.h5", store="r_th", designs=designs)
+    assert sweep.solved < 120
+    assert sweep.read("interpolated").sum() >= 16384 - sweep.solved
+    for index in corners_and_random(sweep, 4):
+        assert_as_alone(sweep, index)
+        alone = explorer.solve_study(sweep.design(index), step=False)
+        for name in ("rise", "peak_rise", "r_th", "rise_time", "cutoff"):
+            expected = getattr(alone, name)
+            np.testing.assert_allclose(sweep.read(name, index), expected, 0, 1e-3 * expected.max())
+
+
+@pytest.mark.parametrize("exponent", [0, -1.5], ids=["constant k", "k(T)"])
+def test_all_results_of_a_flat_sample_are_interpolated_for_each_count(exponent, tmp_path):
+    laws = {f"materials.{name}.k_exponent": exponent for name in ("gan", "4h-sic")}
+    flat = explorer.parse_study(explorer.examples()["gan-on-sic"], {"sweep": None} | laws)
+    axes = {"fingers.pitch": span("15 um", "45 um", 2), "fingers.width": span("75 um", "150 um", 2)}
+    study = swept(axes | {"fingers.count": [2, 5]}, flat)
+    designs = explorer.sample_designs(study, 8192)
+    sweep = explorer.run_sweep(study, tmp_path / "a.h5", store="r_th", designs=designs)
+    assert sweep.solved < 400
+    assert sweep.read("error").max() <= study.tolerance + 1e-4 * bool(exponent)
+    for index in corners_and_random(sweep, 6):
+        assert_as_alone(sweep, index)
+
+
+@pytest.mark.slow
+def test_pulses_that_defy_interpolation_are_solved_once(tmp_path):
+    axes = {
+        "power.pulse.duty": span(0.001, 0.999, 9),
+        "power.pulse.period": span("10 ns", "10 ms", 7),
+    }
+    axes = {path: own | {"scale": "log"} for path, own in axes.items()}
+    pulsed = {"fingers.count": 2, "power.pulse": {"period": "10 us", "duty": 0.1}}
+    quick, direct = (
+        explorer.run_sweep(swept(axes, HOT.with_values(pulsed)), tmp_path / f"{own}.h5", direct=own)
+        for own in (False, True)
+    )
+    assert quick.interpolates
+    assert quick.solved + quick.read("interpolated").sum() == direct.solved == 63
+    solved = quick.read("interpolated") == 0
+    for name in ("pulse_peak_rise", "pulse_rise", "rise", "rise_error", "region_temperature"):
+        np.testing.assert_allclose(quick.read(name)[solved], direct.read(name)[solved], 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", [GRID, PACKAGED], ids=["correction", "results"])
+def test_the_solves_behind_an_interpolant_are_the_same_on_jax(study, tmp_path, monkeypatch):
+    plain = explorer.run_sweep(study, tmp_path / "a.h5", store="metrics")
+    monkeypatch.setenv("ZTH_BACKEND", "jax")
+    monkeypatch.setattr(SpectralSolver, "evaluate", refusing_batches_on_numpy)
+    compiled = explorer.run_sweep(study, tmp_path / "b.h5", store="metrics")
+    assert compiled.solved == plain.solved < 120
+    for name in ("rise", "peak_rise", "cutoff"):
+        np.testing.assert_allclose(compiled.read(name), plain.read(name), 1e-6)
+
+
+def refusing_batches_on_numpy(solver, design, evaluate=SpectralSolver.evaluate):
+    assert solver.compiled or not solver.rank
+    return evaluate(solver, design)

@@ -36,7 +36,7 @@ def test_conjugate_gradients_match_a_dense_solve():
 
 def test_contacts_and_poor_conductors_take_few_steps():
     equations, loads = solved()
-    rough = equations._steady_operator
+    rough = equations._steady_operator.matrix
     steps = [
         operator.solve(matrix, loads, np.array(1e-8), np.zeros(1))[2].item()
         for matrix in (rough, rough._replace(subdomains=()))

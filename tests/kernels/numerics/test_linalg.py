@@ -90,3 +90,17 @@ def test_a_gpu_gets_the_whole_batch():
 def test_the_test_suite_refuses_to_compile_a_batch(through):
     with pytest.raises(AssertionError, match="can deadlock"):
         jax.jit(jax.vmap(partial(through, jnp.linalg)))(STACK[0])
+
+
+def test_a_gpus_svd_keeps_small_singular_values_and_the_null_vector():
+    rng = np.random.default_rng(0)
+    u, v = (np.linalg.qr(rng.normal(size=(3, 40, 40)))[0] for _ in range(2))
+    sigma = np.append(np.geomspace(1, 1e-8, 39), 0)
+    matrices = u * sigma @ v.mT
+    found_u, found_sigma, found_vt = jax.device_get(jax.lax.map(linalg.svd_by_eigh, matrices))
+    np.testing.assert_allclose(found_sigma, np.tile(sigma, (3, 1)), 1e-7, 1e-15)
+    np.testing.assert_allclose(found_u * found_sigma[:, None] @ found_vt, matrices, 0, 1e-14)
+    np.testing.assert_allclose(np.abs(found_vt @ v), np.tile(np.eye(40), (3, 1, 1)), 0, 1e-6)
+    program = lowered(linalg.svd, matrices, platform="cuda")
+    assert "syev" in program
+    assert "gesvd" not in program
