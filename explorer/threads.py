@@ -17,12 +17,23 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from explorer.errors import InputError, shown
 from explorer.forks import ForkSafeLock, after_fork
 
 T = TypeVar("T")
 
-_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-WORKERS = _CORES or 1
+
+def _cores() -> int:
+    """Count the cores that this process may use, or return ZTH_CORES if that is fewer."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    allowed = os.getenv("ZTH_CORES", "").strip() or str(cores)
+    if not allowed.isdecimal() or not int(allowed):
+        raise InputError(f"ZTH_CORES = {shown(allowed)} must be a whole number, and at least 1.")
+    return min(cores, int(allowed))
+
+
+WORKERS = _cores()
 # The settings of glibc's mallopt, by their numbers: the most that it would adapt them to itself.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _HEAP_THRESHOLDS = {_M_MMAP_THRESHOLD: 2**25, _M_TRIM_THRESHOLD: 2**26}  # bytes

@@ -9,7 +9,6 @@ import os
 import pickle
 import re
 import subprocess
-import sys
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,6 +19,7 @@ from explorer.interrupts import run_child
 from explorer.io.files import PathLike, read_bytes, scratch_folder
 from explorer.layout.catalogue import find_cell, layer_name
 from explorer.layout.hierarchy import LayoutContents
+from explorer.processes import python_child
 
 _WORKER = "explorer.layout.worker"
 _TIMEOUT = 120  # s; by judgement, after which the reader counts as hung
@@ -77,10 +77,9 @@ def read_layout(path: PathLike, cell: str | None, layers: Sequence[str | int]) -
         source, reply = Path(os.path.realpath(path)), folder / "reply"
         if read_bytes(path, 1) == _GZIP:
             source = _unpack(path, folder / "layout")
-        command = [sys.executable, "-P", "-W", "ignore", "-m", _WORKER, str(reply)]
+        command, env = python_child(_WORKER)
+        command.append(str(reply))
         request = pickle.dumps((str(source), _is_oasis(source, path), cell, list(layers)))
-        python_path = os.pathsep.join(filter(None, sys.path))
-        env = os.environ | {"PYTHONPATH": python_path, "OPENBLAS_NUM_THREADS": "1"}
         try:
             run = run_child(command, request, stderr=subprocess.STDOUT, env=env, timeout=_TIMEOUT)
         except subprocess.TimeoutExpired:

@@ -6,7 +6,7 @@ import hashlib
 import importlib.util
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -23,7 +23,9 @@ from kernels.numerics.backend import Kernel, is_traced, to_numpy
 T = TypeVar("T")
 
 _BACKENDS = "auto", "numpy", "jax"
-_QUICK_XLA_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# What shortens a compilation, on each kind of device.
+_QUICK_ON_CPU = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_QUICK_ON_GPU = {"xla_gpu_autotune_level": 0}
 # The size is by judgement: a sweep uses six programs, and each holds megabytes of code.
 _loaded: LRUCache[str, Callable[..., Any]] = LRUCache(64)
 _loading = ForkSafeLock()
@@ -69,30 +71,37 @@ def within_callback() -> Iterator[None]:
 
 
 @cache
-def _xla_accepts(option: str) -> bool:
+def _xla_accepts(option: str, value: int) -> bool:
     """Tell whether this release of XLA has a compiler option. They come and go without notice."""
     import jax
 
     try:
-        jax.jit(lambda: 0, compiler_options={option: _QUICK_XLA_OPTIONS[option]}).lower().compile()
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
+def _compiler_options(on_cpu: Mapping[str, int]) -> dict[str, int]:
+    """Return the device's options, without those that XLA lacks or that XLA_FLAGS sets."""
+    import jax
+
+    options = {"cpu": on_cpu, "gpu": _QUICK_ON_GPU}.get(jax.default_backend(), {})
+    flags = os.getenv("XLA_FLAGS", "")
+    return {n: value for n, value in options.items() if n not in flags and _xla_accepts(n, value)}
+
+
 def quick_jit(function: Callable[..., T]) -> Callable[..., T]:
     """Jit an outermost function for a short compilation rather than for the last bit of speed.
 
-    Nothing is compiled before the first call. Options that XLA_FLAGS sets are left alone.
+    Nothing is compiled before the first call.
     """
 
     @cache
     def jitted() -> Callable[..., T]:
         import jax
 
-        names = _QUICK_XLA_OPTIONS if jax.default_backend() == "cpu" else {}
-        unset = (name for name in names if name not in os.getenv("XLA_FLAGS", ""))
-        return jax.jit(function, compiler_options={n: names[n] for n in unset if _xla_accepts(n)})
+        return jax.jit(function, compiler_options=_compiler_options(_QUICK_ON_CPU))
 
     return lambda *arguments: jitted()(*arguments)
 
@@ -106,7 +115,8 @@ def _run_compiled(stage: Kernel[..., T], static: tuple[object, ...], *arguments:
     with jax.core.eval_context():  # the caller may be tracing something else
         with _loading:  # a sweep's threads all ask at once, and only one should trace
             if key not in _loaded:
-                _loaded[key] = jax.jit(load_or_trace(stage, key, static, arguments))
+                traced = load_or_trace(stage, key, static, arguments)
+                _loaded[key] = jax.jit(traced, compiler_options=_compiler_options({}))
             program = _loaded[key]
         return program(*arguments)
 

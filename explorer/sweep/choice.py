@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from explorer.sweep.frame import within_limits
 from explorer.sweep.job import Job, code_fingerprint
 from explorer.sweep.patches import Interpolant, Patch
 from explorer.sweep.records import STORES, Shape
-from explorer.sweep.workers import Workers
+from explorer.sweep.workers import Workers, on_devices, on_processes, on_threads, process_count
 from explorer.sweep.workload import Workload, even_size, largest_block
 
 # Evaluating an interpolant and recording its results, on two CPU cores, for `gan-packaged`.
@@ -27,6 +28,7 @@ _SECONDS_PER_DESIGN, _SECONDS_PER_ENTRY = 1e-5, 1e-8
 # These are chosen, and trade only time.
 _MIN_GAIN = 1.5  # in time, for which all results are interpolated; a fit may need more than guessed
 _BRIEF = 3.0  # s. A sweep that is quicker without it keeps its more accurate results.
+_LARGE_DESIGN = 5.0  # s. A slower one has arrays that suit threads or a GPU, and needs much memory.
 _BATCHED_BLOCK = 2048  # interpolated designs in a block, if a batch solver takes those left over
 _INTERPOLATED_BLOCK = 16  # structures in a block, any of which may have to be solved after all
 _MAX_INTERPOLATED_BLOCKS = 256  # past so many, their overhead would show
@@ -105,6 +107,18 @@ def make_job(
     work = _workload(job, designs)
     on_jax = bool(job.interpolates and job.family) and programs.chosen_backend() == "jax"
     return job.updated(compiled=work is not None and work.worth_compiling(), compiled_nodes=on_jax)
+
+
+def local_workers(job: Job, designs: Designs) -> AbstractContextManager[Workers]:
+    """Choose JAX's devices, or for NumPy either threads, which start at once, or processes."""
+    if job.compiled or job.compiled_nodes:
+        return on_devices()
+    small = job.frame.batched or job.frame.seconds <= _LARGE_DESIGN
+    if small and programs.chosen_backend() != "jax":
+        count = min(process_count(estimate_seconds(job, designs)), designs.count)
+        if count > 1:
+            return on_processes(count)
+    return on_threads(job.frame.batched)
 
 
 def block_shape(job: Job, designs: Designs, workers: Workers) -> Shape:

@@ -22,7 +22,7 @@ from explorer.sweep.designs import Block, Designs, designs_of, shape_of, tiles
 from explorer.sweep.job import Job
 from explorer.sweep.patches import Patch
 from explorer.sweep.store import Sweep, allocate_file, file_bytes, open_sweep
-from explorer.sweep.workers import Workers, on_cluster, on_devices, on_threads
+from explorer.sweep.workers import Workers, on_cluster
 
 Progress = Callable[[int, int], None]
 
@@ -180,9 +180,8 @@ def run_sweep(
             if not _is_same_sweep(sweep := open_sweep(path), job, chosen):
                 raise InputError(changed)
             return replace(sweep, reused=chosen.count)
-        on_jax = job.compiled or job.compiled_nodes
-        local = on_devices() if on_jax else on_threads(job.frame.batched)
-        with on_cluster(scheduler, warn) if scheduler else local as workers:
+        pool = on_cluster(scheduler, warn) if scheduler else choice.local_workers(job, chosen)
+        with pool as workers:
             workers = workers._replace(memory=memory or workers.memory)
             if not resuming:
                 _check_disk(checkpoint, file_bytes(job, chosen))

@@ -1,7 +1,9 @@
-"""Where blocks are solved: on this machine's threads or JAX devices, or on a Dask cluster."""
+"""Where blocks are solved: on local threads, processes or JAX devices, or on a Dask cluster."""
 
 import contextlib
 import math
+import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from functools import partial
@@ -9,6 +11,7 @@ from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
 from explorer.errors import InputError, SolveError
+from explorer.processes import Child
 from explorer.solve import cache
 from explorer.threads import WORKERS, keep_freed_memory
 
@@ -19,6 +22,9 @@ CPU_MEMORY = 96 * 2**20  # bytes for a block's work on a CPU, where small blocks
 _DEVICE_SHARE = 1 / 8  # of an accelerator's memory: the estimates are rough, and results wait
 _PER_ACCELERATOR = 2  # threads: one lays out and records its block while the other's is solved
 _WORKER_SHARE = 1 / 8  # of the memory that Dask allows a thread; it pauses a worker at 80%
+_BATCH_THREADS = 2  # on NumPy; a batch's arrays are small, so more threads only contend for the GIL
+_SECONDS_PER_PROCESS = 2.0  # of work, to repay its imports and the preparation of its solvers
+_PROCESS_BYTES = 2 * 2**30  # of the machine's memory for each
 _TIMEOUT = 10  # s, to reach a scheduler
 
 
@@ -70,7 +76,34 @@ def _pool(
 
 def on_threads(several: bool) -> contextlib.AbstractContextManager[Workers]:
     """Give NumPy `several` threads, or one for work that has threads of its own."""
-    return _pool(WORKERS if several else 1, CPU_MEMORY, on_cpu=True)
+    return _pool(min(WORKERS, _BATCH_THREADS) if several else 1, CPU_MEMORY, on_cpu=True)
+
+
+def process_count(seconds: float) -> int:
+    """Return how many processes repay their start, for work of so many seconds on two cores."""
+    most = min(WORKERS, seconds / _SECONDS_PER_PROCESS)
+    with contextlib.suppress(AttributeError, ValueError):  # only Unix tells
+        most = min(most, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / _PROCESS_BYTES)
+    return int(most)
+
+
+@contextlib.contextmanager
+def on_processes(count: int) -> Iterator[Workers]:
+    """Give NumPy some processes, each fed by a thread."""
+    with contextlib.ExitStack() as stack:
+        children = [stack.enter_context(contextlib.closing(Child())) for _ in range(count)]
+        free, thread = list(children), threading.local()
+
+        def claim_child() -> None:
+            thread.child = free.pop()
+
+        def in_child(*call: object) -> object:
+            return thread.child.call(_on_worker, *call)
+
+        workers = stack.enter_context(_pool(count, CPU_MEMORY, True, claim_child))
+        for child in children:
+            stack.callback(child.kill)  # first, or the pool would wait for abandoned tasks
+        yield workers._replace(submit=partial(workers.submit, in_child))
 
 
 @contextlib.contextmanager

@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float
 from explorer.solve import programs
 from explorer.solve.family import Family
 from explorer.sweep.designs import Designs
+from explorer.threads import WORKERS
 from kernels.numerics import trees
 
 # Round figures from `make gpu-check`, which shows a first run beside a repeated one.
@@ -77,7 +78,8 @@ class Workload:
     def worth_compiling(self, share: float = 1.0) -> bool:
         """Tell whether a share of the work is done sooner on JAX than on NumPy."""
         on_numpy, compiled = (share * self.seconds(compiled) for compiled in (False, True))
-        on_accelerator = _ACCELERATOR_COMPILATION + compiled / _ACCELERATOR_GAIN
+        # Further cores speed up both of a CPU's back ends, which makes a GPU relatively slower.
+        on_accelerator = (_ACCELERATOR_COMPILATION + compiled / _ACCELERATOR_GAIN) * WORKERS / 2
         return programs.prefers_jax(on_numpy, on_accelerator, _COMPILATION + compiled)
 
     def block_shape(self, memory: int, lanes: int = 1, on_cpu: bool = True) -> tuple[int, ...]:

@@ -33,6 +33,7 @@ _NUMPY_SECONDS_PER_BYTE = np.array([2e-10, 1e-9, 1e-9, 1e-9])
 _NUMPY_SECONDS_PER_CALL = np.array([0, 2e-3, 2e-3, 2e-3])  # Python's overhead
 _NUMPY_SECONDS_FOR_PULSES = 1e-2  # for each design, since NumPy takes pulses one design at a time
 _SECONDS_PER_MESH_NODE = 1e-6  # of the k(T) iteration, for each face
+_COMPILED_PACKAGE_EXCESS = 0.7  # in a package, XLA takes so much longer for that than NumPy
 _MATCHING_SECONDS_PER_BYTE = 3e-9
 
 
@@ -71,8 +72,9 @@ def _package_floats(plan: Plan) -> list[int]:
     per_design = rows * plan.ports * per_port
     if package.probed:
         per_design += 4 * plan.gaussians * package.modes * max(max(t.series) for t in package.tiers)
-    # Stacks take the package's stage in turn, so only its results add up.
-    return [per_design, 2 * rows * matching_matrix_size(plan), 0, 0]
+    # Stacks take the package's stage in turn, so only its results add up. They count fourfold,
+    # since those of a block must all fit in the quarter of its memory that memoises a stage.
+    return [per_design, 8 * rows * matching_matrix_size(plan), 0, 0]
 
 
 def _stage_bytes(plan: Plan, layers: int, curves: int, pulsed: bool) -> PerStage:
@@ -117,4 +119,7 @@ def estimate_cost(plan: Plan, layers: int, curves: int, pulsed: bool) -> Cost:
     if pulsed:
         on_numpy[0] += _NUMPY_SECONDS_FOR_PULSES
     block_size = max(1, _BLOCK_MESH_NODES // mesh_nodes) if mesh_nodes else limits.DESIGNS
-    return Cost(memory, memory * _COMPILED_SECONDS_PER_BYTE + either_backend, on_numpy, block_size)
+    compiled = memory * _COMPILED_SECONDS_PER_BYTE + either_backend
+    if plan.package:
+        compiled[0] += _COMPILED_PACKAGE_EXCESS * iteration
+    return Cost(memory, compiled, on_numpy, block_size)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, TypeVar
 
-from cachetools import Cache
+from cachetools import Cache, LRUCache
 
 from explorer.forks import ForkSafeLock
 from kernels.numerics import backend, trees
@@ -23,15 +23,18 @@ def _nbytes(arrays: object) -> int:
 
 
 class Memo:
-    """Holds, for each stage, the first results that fit in `capacity` bytes, and one later result.
+    """Holds, for each stage, the first results that fit in `capacity` bytes, and the latest too.
 
     A sweep scans its inputs cyclically. If they do not all fit, evicting the least recently used
-    result would never give a hit, so the first results are never evicted.
+    result would never give a hit, so the first results are never evicted. The latest serve the
+    neighbouring blocks of a sweep, which share their slowest inputs. At least one is kept.
     """
 
     def __init__(self, capacity: int) -> None:
         self._first: CachePerStage = defaultdict(partial(Cache, capacity, _nbytes))
-        self._latest: CachePerStage = defaultdict(partial(Cache, 1))
+        room = max(capacity, 1)
+        latest = partial(LRUCache, room, lambda arrays: min(max(_nbytes(arrays), 1), room))
+        self._latest: CachePerStage = defaultdict(latest)
 
     def __call__(self, stage: Hashable, run: Callable[..., T], *inputs: object) -> T:
         """Return `run(*inputs)`, from the cache if possible. JAX's arrays bypass the cache."""

@@ -2,11 +2,13 @@
 
 JAX compiles a program for each shape, and every mesh has its own. So for JAX each axis is padded to
 the next length of 2^n or 3 2^n, with unknowns that nothing couples to, and the fields go one at a
-time. Similar meshes then share one program.
+time. Similar meshes then share one program. How many solves will follow is not known, so the choice
+is that of the ski-rental problem: a shape is compiled once NumPy has lost as much time as that costs.
 """
 
 from __future__ import annotations
 
+from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
@@ -21,9 +23,11 @@ from kernels.numerics import trees
 from kernels.numerics.backend import to_jax, to_numpy
 
 _CHUNK = 2**17  # degrees of freedom in one call on NumPy: small meshes share Python's overhead
-# Round figures from `make gpu-check`, for all the solves on one mesh.
-_NUMPY_SECONDS = 1e-5  # for each degree of freedom
-_ACCELERATOR_SECONDS = 5.0  # to start the device and to compile
+# Round figures from `make gpu-check`.
+_NUMPY_SECONDS = 2e-7  # for each field and degree of freedom
+_LATENCY = 0.03  # s that an accelerator takes for a field, however small
+_ACCELERATOR_SECONDS = 8.0  # to start the device and to compile
+_forgone = defaultdict[tuple[int, ...], float](float)  # s that it would save, by padded shape
 
 Iterated = tuple[Fields, PerField, Int[np.ndarray, " n"]]  # u, f^T u and the iterations
 
@@ -90,7 +94,9 @@ class LinearSystem:
             field, *rest = to_numpy(programs.run(operator.solve, (), *arguments, compiled=True))
             return field[:, *inside], *rest  # type: ignore[return-value]
 
-        if programs.prefers_jax(_NUMPY_SECONDS * size, _ACCELERATOR_SECONDS):
+        shape = tuple(map(padded_length, self.matrix.diagonal.shape))
+        _forgone[shape] += len(loads) * (_NUMPY_SECONDS * size - _LATENCY)
+        if programs.prefers_jax(_forgone[shape], _ACCELERATOR_SECONDS):
             parts = list(map(on_jax, loads))
         else:
             parts = parallel_map(on_numpy, in_chunks(loads, size))
