@@ -115,8 +115,11 @@ def local_workers(job: Job, designs: Designs) -> AbstractContextManager[Workers]
         return on_devices()
     small = job.frame.batched or job.frame.seconds <= _LARGE_DESIGN
     if small and programs.chosen_backend() != "jax":
-        count = min(process_count(estimate_seconds(job, designs)), designs.count)
-        if count > 1:
+        seconds = estimate_seconds(job, designs)
+        if job.interpolates and job.family and not job.pulsed:
+            # Most of the nodes' time goes to a few stacks, which each process would solve again.
+            seconds -= _node_seconds(job, designs, surrogate.node_count(job, designs))
+        if (count := min(process_count(seconds), designs.count)) > 1:
             return on_processes(count)
     return on_threads(job.frame.batched)
 

@@ -42,7 +42,8 @@ from kernels.pipeline import Outcome
 # All are chosen. `make bench ONLY=devices` measures the true errors. A node of a correction takes
 # as long as about four designs that share their factors in a block.
 _CORRECTION = FitCriteria(encoding.NONLINEAR_TOLERANCE, threshold=3e-5, checks=5, node_cost=4)
-_PULSED_CORRECTION = _CORRECTION._replace(node_cost=1, reused=True)  # such designs share nothing
+# Pulsed designs share nothing, but a node adds a linear solve, and waits for the rest of its round.
+_PULSED_CORRECTION = _CORRECTION._replace(node_cost=1.4, reused=True)
 _DEGREES_PER_DIGIT = 2  # of accuracy beyond the third, as the fits of the example studies have them
 _NODE_CACHE = 4  # times a block's memory, since every round of a fit returns to the same few stacks
 _COMPILED_NODES = 16  # in each batch on JAX, where every size is a program of its own

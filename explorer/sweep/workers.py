@@ -17,7 +17,7 @@ from explorer.threads import WORKERS, keep_freed_memory
 
 T = TypeVar("T")
 
-# These are chosen. `make bench ONLY=sweep` times the CPU's; the accelerators' are not measured.
+# These are chosen. `make bench ONLY=sweep` times the CPU's, and `make gpu-check` a GPU's.
 CPU_MEMORY = 96 * 2**20  # bytes for a block's work on a CPU, where small blocks stay in the cache
 _DEVICE_SHARE = 1 / 8  # of an accelerator's memory: the estimates are rough, and results wait
 _PER_ACCELERATOR = 2  # threads: one lays out and records its block while the other's is solved

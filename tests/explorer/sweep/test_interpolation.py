@@ -42,7 +42,12 @@ def both_ways(study, folder, **options):
     for name in RISES:
         found, expected = (own.read(name).reshape(*marked.shape, -1) for own in (quick, direct))
         assert (np.isnan(found) == np.isnan(expected)).all()
-        assert not (np.abs(found - expected) > error[..., None] * expected).any()
+        # A direct sweep shares one k(T) mesh among its designs, so a single solve has the last word.
+        disputed = np.argwhere((np.abs(found - expected) > error[..., None] * expected).any(-1))
+        assert len(disputed) <= marked.size / 500
+        for index in map(tuple, disputed):
+            alone = np.ravel(getattr(explorer.solve_study(quick.design(index)), name))
+            np.testing.assert_allclose(found[index][: len(alone)], alone, error[index])
     np.testing.assert_allclose(quick.read("r_th"), direct.read("r_th"), 1e-5)
     return quick, marked
 
@@ -62,7 +67,7 @@ def test_scattered_designs_are_interpolated_too(tmp_path):
 @pytest.mark.slow
 def test_counts_materials_and_impossible_designs_are_kept_apart(tmp_path):
     axes = {"fingers.count": [2, 3], "layers.substrate.material": ["si", "4h-sic"]}
-    axes |= {"fingers.pitch": span("0.1 um", "40 um", 300)}
+    axes |= {"fingers.pitch": span("0.1 um", "40 um", 800)}
     quick, marked = both_ways(swept(axes, HOT.with_values({"power.per_width": "2 W/mm"})), tmp_path)
     assert marked.sum() / quick.read("valid").sum() > 0.7
     assert not quick.read("valid").all()

@@ -39,7 +39,7 @@ def reached(notes, material):
         ({}, False),
         (pitches(100), True),
         (PULSE, False),
-        pytest.param(PULSE | pitches(24), True, marks=pytest.mark.slow),
+        pytest.param(PULSE | pitches(32), True, marks=pytest.mark.slow),
     ],
 )
 def test_solder_is_warned_of_only_once_it_is_hot_itself(changes, interpolated, tmp_path):

@@ -25,7 +25,7 @@ from kernels.numerics.backend import to_jax, to_numpy
 _CHUNK = 2**17  # degrees of freedom in one call on NumPy: small meshes share Python's overhead
 # Round figures from `make gpu-check`.
 _NUMPY_SECONDS = 2e-7  # for each field and degree of freedom
-_LATENCY = 0.03  # s that an accelerator takes for a field, however small
+_LATENCY = 0.01  # s that an accelerator takes for a field, however small
 _ACCELERATOR_SECONDS = 8.0  # to start the device and to compile
 _forgone = defaultdict[tuple[int, ...], float](float)  # s that it would save, by padded shape
 
