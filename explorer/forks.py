@@ -61,7 +61,7 @@ def _renew_cached_property_locks() -> None:
         if name.startswith(("explorer.", "kernels.")):
             for cls in (value for value in vars(module).values() if isinstance(value, type)):
                 for member in vars(cls).values():
-                    if isinstance(member, cached_property):
+                    if type(member) is cached_property:
                         vars(member)["lock"] = threading.RLock()
 
 

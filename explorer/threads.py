@@ -10,9 +10,9 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
-from contextvars import copy_context
-from functools import cache
+from contextlib import ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar, copy_context
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -39,6 +39,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _HEAP_THRESHOLDS = {_M_MMAP_THRESHOLD: 2**25, _M_TRIM_THRESHOLD: 2**26}  # bytes
 _NAME = "zth-worker"  # the prefix of the pool threads' names
 _pool = ThreadPoolExecutor(WORKERS, _NAME)
+_in_pool = ContextVar("in_pool", default=False)  # also on the threads that a pool's task starts
 _lock, _blas_limit = ForkSafeLock(), ExitStack()
 _holders: list[int] = []  # the threads within `one_blas_thread`, once for each entry
 
@@ -54,6 +55,17 @@ def _reset_in_child() -> None:
 after_fork(_reset_in_child)
 
 
+class unlocked_property(cached_property[T]):
+    """A cached property that may wait for other threads, which read it on other instances.
+
+    Before Python 3.12, all the instances of a class share one lock, and they would deadlock.
+    """
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        super().__init__(function)
+        self.lock = nullcontext()
+
+
 @cache
 def keep_freed_memory() -> None:
     """Have glibc reuse temporary arrays, as handing each back to the system takes most of the time.
@@ -67,10 +79,9 @@ def keep_freed_memory() -> None:
 
 def parallel_map(function: Callable[[Any], T], arguments: Sequence[Any]) -> list[T]:
     """Map a function on the thread pool. A nested call runs serially, or it could deadlock."""
-    serial = len(arguments) < 2 or threading.current_thread().name.startswith(_NAME)
-    if serial:
+    if len(arguments) < 2 or _in_pool.get():
         return list(map(function, arguments))
-    context = copy_context()
+    (context := copy_context()).run(_in_pool.set, True)
     return list(_pool.map(lambda argument: context.copy().run(function, argument), arguments))
 
 

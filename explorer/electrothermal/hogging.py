@@ -40,6 +40,7 @@ _NEWTON_STEPS = 10  # a drive that needs more is approached in smaller steps
 _MAX_MATCHES, _TOLERANCE = 8, 1e-3  # until the onset or a ballast moves by less than this fraction
 _MIN_OHMS, _MAX_OHMS = 0.25, 1e7  # between which a bracket for the ballast is sought
 _POINTS = 61  # drives at which the branch is reported: enough for a smooth curve
+_FEW_POINTS, _SLOW_DESIGN = 16, 8.0  # with k(T), where a design takes more than so many seconds
 
 
 class _BranchEnd(NamedTuple):
@@ -148,7 +149,9 @@ def find_hogging(study: Study, values: Mapping[str, Any] | None = None) -> Hoggi
     has_onset, x, at_onset = branch.onset(source)
     onset_current = float(at_onset.output.current.sum()) if at_onset else 0.0
     first, last = (min(x, 0) - 3, max(x + 0.5, 0)) if has_onset else (-3.0, 0.0)
-    drives = np.linspace(branch.drive_at(source, first), branch.drive_at(source, last), _POINTS)
+    slow = thermal.nonlinear and thermal.scope.solver.traits.seconds > _SLOW_DESIGN
+    points = _FEW_POINTS if slow else _POINTS
+    drives = np.linspace(branch.drive_at(source, first), branch.drive_at(source, last), points)
     model, states = thermal.surrogate, list[Equilibrium]()
     error, peak_over_limit = 0.0, 0 * model.laws.limit
     for drive in drives:

@@ -10,6 +10,7 @@ from explorer.errors import SolveError
 
 Listener = Callable[[str, float], None]  # of a step, and of its forecast in seconds or 0
 _listeners: list[Listener] = []
+_silent = ContextVar("silent", default=False)
 _keep_going: ContextVar[Callable[[], bool] | None] = ContextVar("keep_going", default=None)
 
 
@@ -33,8 +34,18 @@ def cancellable(keep_going: Callable[[], bool] | None) -> Iterator[None]:
 def report(step: str, seconds: float = 0.0) -> None:
     """Tell every listener what a solver is about to do, unless the solve was cancelled."""
     raise_if_cancelled()
-    for listener in _listeners:
+    for listener in () if _silent.get() else _listeners:
         listener(step, seconds)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Report none of the steps within this context, which are small parts of a larger one."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
 
 
 @contextmanager

@@ -54,15 +54,19 @@ class PoleResidue(NamedTuple):
 
 
 class FactoredPoleResidue(NamedTuple):
-    """A passive impedance with residues of rank one: Z(s) = sum_m v_m v_m^T/(1 + s tau_m)."""
+    """An impedance with residues of rank one: Z(s) = sum_m v_m v_m^T/(1 + s tau_m).
+
+    With real vectors, it is passive. An imaginary one gives a negative residue.
+    """
 
     tau: Float[Array, " mode"]  # s
-    vectors: Float[Array, "mode port"]  # v, sqrt(K/W)
+    vectors: Inexact[Array, "mode port"]  # v, sqrt(K/W)
 
     def combine(self, factors: Inexact[Array, "*n mode"]) -> Inexact[Array, "*n port port"]:
         """Sum the residues with the factors that a function of this module gives."""
         transposed = self.vectors.T.reshape((1,) * (factors.ndim - 1) + self.vectors.T.shape)
-        return (transposed * factors[..., None, :]) @ self.vectors
+        total = (transposed * factors[..., None, :]) @ self.vectors
+        return total if factors.dtype.kind == "c" else total.real
 
     def at(self, s: Inexact[Array, " s"]) -> Inexact[Array, "s port port"]:
         """Return Z at Laplace variables in 1/s, K/W."""

@@ -118,11 +118,9 @@ class AxisSpace:
 
     def interpolating(self, other: AxisSpace) -> Float[np.ndarray, "node other_mode"]:
         """Return the values of another space's modes at the nodes. It must have the same cells."""
-        matrix = np.zeros((self._starts[-1], len(other.cell)))
-        for n in range(self._first, len(self.elements)):
-            rows, columns = (slice(*space._starts[n : n + 2]) for space in (self, other))
-            matrix[rows, columns] = other.elements[n].at(self.elements[n].nodes)
-        return matrix
+        cells = self.cell[: self._starts[-1]]
+        t = np.concatenate([element.nodes for element in self.elements[self._first :]])
+        return other.at(self.edges[cells] + t * np.diff(self.edges)[cells], cells)
 
     def _integrals(self, ends: Float[np.ndarray, "box 2"]) -> Float[np.ndarray, "box mode"]:
         lengths, integrals = np.diff(self.edges), np.zeros((len(ends), len(self.cell)))

@@ -42,6 +42,7 @@ class Precision(NamedTuple):
     heating_time: float  # s; errors also count against the rise after heating for so long
     dynamic: bool  # or only the steady state is needed
     preview: bool = False  # take the coarsest mesh, with iterations that stop early
+    differentiable: bool = False  # one mesh must hold everything, so that it has an adjoint
 
 
 def memory_cache(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class RefinementLevel(NamedTuple):
-    """The settings that together give one accuracy. A mesh file uses only the last three."""
+    """The settings that together give one accuracy. A mesh file uses none of the first three."""
 
     grading_ratio: float  # the largest ratio between neighbouring decay lengths in an element
     coarseness: float  # a factor on the shortest decay length
@@ -12,6 +12,7 @@ class RefinementLevel(NamedTuple):
     shift_spacing: float  # decades between the expansion points of moment matching
     error: float  # the typical relative error of the level; iterations stop well within it
     slack: float = 1.0  # a factor on the tolerance of steady iterations
+    floor: float = 0.0  # m, the least resolution that any face may ask for; see `two_scale`
 
 
 # Chosen by judgement, so that each level has about a third of the error of the one before. The

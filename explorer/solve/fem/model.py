@@ -18,7 +18,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +48,7 @@ from explorer.solve.fem.projection import (
     independent_loads,
     match_moments,
 )
-from explorer.threads import run_concurrently
+from explorer.threads import run_concurrently, unlocked_property
 from kernels.design import Design, Pulse
 from kernels.dynamics.poles import FactoredPoleResidue, Taus, after_step
 from kernels.dynamics.response import ResponseGrid
@@ -67,15 +67,19 @@ class Parting(NamedTuple):
 class SteadyField(NamedTuple):
     """A solution with k(T). The nonlinearity couples the classes, so it lies in a single one."""
 
-    parities: Parities
-    field: Field
+    by_parities: SplitField
     converged: bool
     peak_over_limit: Float[np.ndarray, " region"]  # T_max over the end of each k(T) law
 
     @property
-    def by_parities(self) -> SplitField:
-        """The field, as a sum of one class."""
-        return {self.parities: self.field}
+    def parities(self) -> Parities:
+        """Its class."""
+        return next(iter(self.by_parities))
+
+    @property
+    def field(self) -> Field:
+        """The unknowns of that class."""
+        return self.by_parities[self.parities]
 
 
 class FullOrderModel(ABC):
@@ -166,7 +170,7 @@ class FullOrderModel(ABC):
             if rows := independent_loads(gram, scales):
                 yield equations, rows, loads[rows]
 
-    @cached_property
+    @unlocked_property
     def driven_ports(self) -> dict[Parities, list[int]]:
         """For each class, the ports whose loads span those of all ports."""
         return {e.parities: rows for e, rows, _ in self.spanning_loads(self.port_weights)}
@@ -187,7 +191,7 @@ class FullOrderModel(ABC):
         settings = self.level, self.band, self.impedance_scale
         return match_moments(steady.equations, loads, *settings, steady.blocks[0], density)
 
-    @cached_property
+    @unlocked_property
     def steady(self) -> Projections:
         """The projections on the ports' steady fields."""
         progress.report(f"R_TH on {self.size_text}")
@@ -200,20 +204,20 @@ class FullOrderModel(ABC):
         tasks = [partial(self.project_dynamic, *pair, density) for pair in problems]
         return run_concurrently(tasks)
 
-    @cached_property
+    @unlocked_property
     def dynamic(self) -> Projections:
         """The projections for all times and frequencies."""
         return self.dynamic_at(1.0)
 
-    @cached_property
+    @unlocked_property
     def slowest(self) -> float:
         """A bound on the slowest time constant, s."""
         return float(round_geometric(self.equations(self.classes[0]).slowest_time(), up=True))
 
-    @cached_property
+    @unlocked_property
     def resistance(self) -> float:
         """The largest R_ii, K/W."""
-        return float((self.impedance(self.steady).vectors ** 2).sum(0).max())
+        return float((self.impedance(self.steady).vectors ** 2).real.sum(0).max())
 
     def mode_means(
         self, rom: GalerkinProjection, means: BoxMeans | None = None
@@ -252,6 +256,10 @@ class FullOrderModel(ABC):
         amplitudes = self.port_weights @ self.mode_means(rom).T
         return rom.equations.to_local(rom.reconstruct(amplitudes @ rom.modes.vectors))
 
+    def in_class(self, solution: SteadyField, parities: Parities) -> Field:
+        """Return a steady field in another symmetry class, on a mesh that has several."""
+        return solution.field
+
     def steady_field(
         self, power: Power, parities: Parities | None = None, start: SteadyField | None = None
     ) -> SteadyField:
@@ -260,25 +268,28 @@ class FullOrderModel(ABC):
         parities = parities or self.parities_of(power[None])
         equations = self.equations(parities)
         load = self.loads(parities, power[None])[0]
-        if start and start.converged and start.parities == parities and equations.conduction_laws:
-            guess = start.field
+        if start and start.converged and equations.conduction_laws:
+            guess = self.in_class(start, parities)
         elif (linear := self.linear_field(self.steady, power).get(parities)) is not None:
             guess = equations.initial_guess(linear, load)
         else:
             guess = np.zeros_like(load)
-        return self.iterate_from(guess, load, parities)
+        return self.iterate_from(guess, power, parities)
 
-    def iterate_from(self, guess: Field, load: Field, parities: Parities) -> SteadyField:
+    def iterate_from(self, guess: Field, power: Power, parities: Parities) -> SteadyField:
         """Solve with k(T), from any field of one class."""
         equations, laws = self.equations(parities), self.design.laws
-        field, converged = equations.solve_nonlinear(load, guess)
+        field, converged = equations.solve_nonlinear(self.loads(parities, power[None])[0], guess)
         hottest = np.zeros(len(laws.limit) + 1)  # the last entry takes the VOID nodes
         if equations.conduction_laws and converged:
             temperatures = laws.ambient + equations.to_nodes(field[None])[0]
             np.maximum.at(hottest, equations.node_region, temperatures)
-        return SteadyField(parities, field, converged, hottest[:-1] / np.asarray(laws.limit))
+        return SteadyField({parities: field}, converged, hottest[:-1] / np.asarray(laws.limit))
+
+    def box_means(self, field: SplitField) -> Float[np.ndarray, " box"]:
+        """Return a field's mean over each part, and then each probe."""
+        return np.sum([self.equations(p).means.of(u[None])[0] for p, u in field.items()], 0)
 
     def means(self, field: SplitField) -> Float[np.ndarray, " output"]:
         """Return a field's mean over each port, and then each probe."""
-        in_boxes = sum(self.equations(p).means.of(u[None])[0] for p, u in field.items())
-        return self.output_weights @ in_boxes
+        return self.output_weights @ self.box_means(field)

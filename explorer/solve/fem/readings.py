@@ -185,7 +185,7 @@ class ModelReadings(Readings):
         rates = step_response.frequencies_needed(_LOG_TIME_STEP, 0.01 / self.grids.rate, slowest)
         with np.errstate(all="ignore"):
             times_to_rise, cutoffs = rise_time.of_foster_series(
-                _LOG_TIME_STEP, rates, np.asarray(slowest), modes.tau, modes.vectors**2
+                _LOG_TIME_STEP, rates, np.asarray(slowest), modes.tau, (modes.vectors**2).real
             )
         return Response(step, z.real, z.imag, times_to_rise, cutoffs, np.asarray(self.model.error))
 
@@ -204,6 +204,8 @@ class ModelReadings(Readings):
             flows = local_product(rom.equations.conductance, fields)
             for link, nodes in link_nodes(rom.equations):
                 energy[link] += flows[:, nodes] @ fields[:, nodes].T
+        # What the windows of a model on two scales add, they add in the hottest region.
+        energy[self.chain[-2]] += self.resistance().r_th - energy.sum(0)
         return SeriesResistances(energy[self.chain], self.model.region_order.astype(float))
 
     def pulse_peaks(self) -> PerPort:

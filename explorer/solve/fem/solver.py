@@ -94,8 +94,12 @@ class FiniteElementSolver:
         rate = max(rate, self._grids.rate)
         return Precision(tolerance, rate, heating_time, dynamic, request.preview)
 
-    def _solve(self, design: Design, dynamic: bool, neighbours: Neighbours = ()) -> ModelReadings:
-        model = self._discretisation.model(design, self._precision(design, dynamic), neighbours)
+    def _solve(
+        self, design: Design, dynamic: bool, neighbours: Neighbours | None = None
+    ) -> ModelReadings:
+        """Only a solve for JAX has `neighbours`, though perhaps none."""
+        precision = self._precision(design, dynamic)._replace(differentiable=neighbours is not None)
+        model = self._discretisation.model(design, precision, neighbours or ())
         return ModelReadings(model, design, self._grids)
 
     def _trace(self, varied: Varied, design: Design, dynamic: bool) -> Readings:

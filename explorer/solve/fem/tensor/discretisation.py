@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import TypeVar
 
 import numpy as np
 from cachetools import cached
 
-from explorer.errors import InputError
+from explorer.errors import InputError, SolveError
 from explorer.forks import ForkSafeLock
 from explorer.geometry import checks
 from explorer.geometry.solids import why_impossible
 from explorer.geometry.walls import slowest_times, within_walls
+from explorer.solve import progress
 from explorer.solve.fem.arrays import Lines, Powers
 from explorer.solve.fem.discretisation import (
     PULSE_IN_RATES,
@@ -27,6 +30,7 @@ from explorer.solve.fem.projection import RateBand
 from explorer.solve.fem.reductor import Reductor
 from explorer.solve.fem.tensor import estimate, nested, refinement, solids
 from explorer.solve.fem.tensor.equations import TensorEquations
+from explorer.solve.fem.tensor.ladder import Ladder, correction_level
 from explorer.solve.fem.tensor.mesh import EVEN, Symmetry, build_mesh, symmetry_of
 from explorer.solve.fem.tensor.model import TensorModel
 from explorer.study import limits
@@ -34,6 +38,8 @@ from kernels.design import Design
 from kernels.dynamics.poles import FactoredPoleResidue
 from kernels.numerics import trees
 from kernels.steady.temperature import SteadyState
+
+T = TypeVar("T")
 
 # For transient models. All were chosen by judgement, and trade memory and time against reach.
 _EVEN_POWER = 1e-4  # of the largest power, within which mirror images count as heated alike
@@ -46,6 +52,19 @@ _CACHE_BYTES = 2**28
 def _common_symmetry(*designs: Design) -> Symmetry:
     x, y = np.min([(EVEN, EVEN), *map(symmetry_of, designs)], 0).tolist()
     return x, y
+
+
+def _climb(ladder: Ladder, solve: Callable[[Ladder], T]) -> tuple[Ladder, T]:
+    """Solve on a ladder. If two scales cannot meet the tolerance, one mesh gets a try."""
+    try:
+        return ladder, solve(ladder)
+    except SolveError as error:
+        progress.raise_if_cancelled()
+        if not ladder.windows:
+            raise
+        with suppress(InputError):  # it is too large
+            return _climb(ladder._replace(windows=()), solve)
+        raise error from None
 
 
 def _reductor_bytes(reductor: Reductor) -> int:
@@ -64,7 +83,9 @@ def _reductor(
     """Mesh a design, using at `most` some symmetry. Raises InputError if that is too large."""
     (design, shares), (lowest, rate) = parts, band
     x, y = np.minimum(most, symmetry_of(design)).tolist()
-    mesh = build_mesh(design, (x, y), LEVELS[level], rate, PULSE_IN_RATES / rate)
+    mesh = build_mesh(
+        design, (x, y), correction_level(design, (x, y), level), rate, PULSE_IN_RATES / rate
+    )
     model = TensorModel(mesh, shares, rate)
     sizes = mesh.unknowns(parities := model.parities_of(patterns, _EVEN_POWER))
     vectors = limits.DESIGN_BYTES // (_NODE_BYTES * math.prod(sizes))
@@ -77,7 +98,7 @@ class TensorDiscretisation(Discretisation):
     """Meshes layers and blocks. Flat stacks use it too, for what their own solver lacks."""
 
     level_errors = tuple(level.error for level in LEVELS[: FINEST_AUXILIARY + 1])
-    _latest: tuple[bytes, bool, TensorModel] | None = None  # its key, and whether it is dynamic
+    _latest: tuple[bytes, Ladder, TensorModel] | None = None  # with its key
 
     def can_mesh(self, design: Design) -> bool:
         """Tell whether the boxes are a possible structure."""
@@ -97,37 +118,49 @@ class TensorDiscretisation(Discretisation):
         self, design: Design, precision: Precision, neighbours: Neighbours = ()
     ) -> TensorModel:
         """Refine a mesh, unless only the design's pulse or the scale of its power is new."""
+        return self._refined(design, precision, neighbours)[1]
+
+    def _refined(
+        self, design: Design, precision: Precision, neighbours: Neighbours = ()
+    ) -> tuple[Ladder, TensorModel]:
         split, shares = solids.in_parts(self.scope, design)
         symmetry = _common_symmetry(split, *neighbours)
+        tolerance, rate, heating_time, dynamic, preview, differentiable = precision
+        ladder = Ladder(split, shares, symmetry, rate, heating_time, dynamic)
         pattern = (design.power / (design.power.sum() or 1.0)).round(12)
         unscaled = design._replace(power=pattern, pulse=None)
-        key = trees.as_bytes((unscaled, precision._replace(dynamic=True), symmetry))
-        latest_key, dynamic, model = self._latest or (None, False, None)
-        if model is None or key != latest_key or (precision.dynamic and not dynamic):
-            self._latest = model = None  # which frees its memory first
-            model = refinement.refine(split, shares, symmetry, precision)
-            self._latest = key, precision.dynamic, model
-        return model
+        key = trees.as_bytes((unscaled, tolerance, rate, heating_time, preview, symmetry))
+        if self._latest and key == self._latest[0]:
+            solved = self._latest[1]
+            if solved.dynamic >= dynamic and not (differentiable and solved.windows):
+                return self._latest[1:]
+        self._latest = None  # which frees its memory first
+        if tolerance and not (preview or differentiable):
+            ladder = ladder.on_two_scales()
+        self._latest = key, *_climb(ladder, lambda on: refinement.refine(on, tolerance, preview))
+        return self._latest[1:]
 
     def steady_state(self, design: Design, tolerance: float) -> SteadyState:
         """Solve for the design's power alone, by nested iteration."""
         split, shares = solids.in_parts(self.scope, design)
-        power = np.asarray(design.power)
-        return nested.steady_state(split, shares, symmetry_of(split), power, tolerance)
+        ladder, power = Ladder(split, shares, symmetry_of(split)), np.asarray(design.power)
+        return _climb(ladder.on_two_scales(), lambda on: nested.steady_state(on, power, tolerance))[
+            1
+        ]
 
     def field_error(
         self, design: Design, precision: Precision, points: Lines, time: float
     ) -> float:
         """Compare the linear rise with that on the next finer mesh."""
-        model = self.model(design, precision)
-        return estimate.map_error(model, refinement.next_finer(model), points, time)
+        ladder, model = self._refined(design, precision)
+        return estimate.map_error(model, refinement.next_finer(ladder, model), points, time)
 
     def expected_seconds(self, rate: float) -> float:
         """Judge by the size of one design's mesh."""
         first = self._representatives(slowest_times(self.scope.sample.design.stack))[0]
         try:
             split, shares = solids.in_parts(self.scope, self.scope.lay_out_sample(first))
-            mesh = build_mesh(split, symmetry_of(split), LEVELS[1], rate)
+            mesh = Ladder(split, shares, symmetry_of(split), rate).on_two_scales().model(1).mesh
         except InputError:  # which its solve will explain
             return 0.0
         return refinement.expected_seconds(mesh, len(shares))
@@ -139,7 +172,8 @@ class TensorDiscretisation(Discretisation):
         for n in self._representatives(slowest_times(designs.stack)):
             design = checks.one_design(designs, (n,))
             try:
-                mesh = build_mesh(design, symmetry_of(design), LEVELS[0], 1.0)
+                symmetry = symmetry_of(design)
+                mesh = build_mesh(design, symmetry, correction_level(design, symmetry, 0), 1.0)
                 if reason := refinement.too_large(mesh, 1):
                     raise InputError(reason)
                 times.append(TensorEquations(mesh, mesh.parities[0]).slowest_time())

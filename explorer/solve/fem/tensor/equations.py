@@ -98,7 +98,7 @@ class TensorEquations(HeatEquations):
         return stretched
 
     def prolonged(self, coarse: TensorEquations, field: Float[np.ndarray, "_x _y _z"]) -> Field:
-        """Interpolate a field from another level of the same cells."""
+        """Interpolate a field from another level or symmetry class of the same cells."""
         matrices = []
         for axis, N, other, B in zip(self.axes, self._N, coarse.axes, coarse.B, strict=True):
             values = axis.interpolating(other) @ B

@@ -50,11 +50,12 @@ _Values = Float[np.ndarray, " ..."]
 
 def _multiplicity(model: TensorModel) -> Float[np.ndarray, " port"]:
     """Return about each port's self impedance over that of its even class: 2 for each image."""
-    count = np.ones(len(model.parts))
+    shares, count = model.shares, np.ones(len(model.shares))
     for axis, symmetry in enumerate(model.mesh.symmetry):
         if symmetry == PAIRED:
-            count *= 1 + (mirror_indices(model.parts, axis) != np.arange(len(count)))
-    return model.shares @ count
+            images = shares[:, mirror_indices(model.parts, axis)]
+            count *= 2 - np.isclose(images, shares).all(1)
+    return count
 
 
 def _for_design_power(model: TensorModel, finer: TensorModel, band: RateBand | None) -> Projections:
@@ -86,7 +87,7 @@ def steady_error(model: TensorModel, finer: TensorModel) -> tuple[float, int]:
         """Return R_TH times the patterns, and the rises: of ports, probes and peaks."""
         v, field = solved.impedance(roms[:1]).vectors, solved.linear_field(roms, power)
         rises = np.append(solved.means(field), solved.peaks(field).rise)
-        return np.asarray(patterns @ v.T @ v)[:, driven], rises
+        return np.real(patterns @ v.T @ v)[:, driven], rises
 
     (r, rises), (fine_r, fine_rises) = results(model, model.steady), results(finer, fine)
     local, uniform = (fine_r - r) * [signs, signs**2]
@@ -100,6 +101,7 @@ def steady_error(model: TensorModel, finer: TensorModel) -> tuple[float, int]:
         _SATURATION * change[ports:].max() + finer.level.error,
         model.level.error if len(change) > 2 * ports else 0.0,
     )
+    error += model.splitting_error(model.linear_field(model.steady, power))
     return float(error), driven[diagonal.argmax()]
 
 
@@ -163,7 +165,7 @@ def heating_time_error(model: TensorModel, finer: TensorModel) -> float:
         tau, v = solved.impedance(roms)
         fields = (solved.step_field(roms, power, n * heating_time) for n in _HEATING_TIMES)
         peaks = np.array([solved.peaks(field).rise.max() for field in fields])
-        return np.asarray(poles.after_step(tau, times) * (v @ power) @ v), peaks
+        return np.real(poles.after_step(tau, times) * (v @ power) @ v), peaks
 
     (means, peaks), (fine_means, fine_peaks) = rises(model, model.dynamic), rises(finer, fine)
     highest = fine_means.max(1)

@@ -51,7 +51,8 @@ def nearest_power_of_two(value: float) -> float:
     return 2.0 ** round(math.log2(value) + _ROUNDING_OFFSET)
 
 
-def _gaps(first: Boxes, ports: Boxes) -> Float[np.ndarray, "box port 3"]:
+def gaps(first: Boxes, ports: Boxes) -> Float[np.ndarray, "box port 3"]:
+    """Return how far apart each pair of boxes is along each axis."""
     apart = np.maximum(first[:, None, :, 0] - ports[:, :, 1], ports[:, :, 0] - first[:, None, :, 1])
     return np.maximum(apart, 0)
 
@@ -59,7 +60,7 @@ def _gaps(first: Boxes, ports: Boxes) -> Float[np.ndarray, "box port 3"]:
 def distance_from(ports: Boxes, others: Boxes) -> Float[np.ndarray, " box"]:
     """Return how far some boxes are from the heat, plus half a source's narrow side."""
     narrow = np.diff(ports[:, :2]).min((1, 2))
-    return (np.linalg.norm(_gaps(others, ports), axis=2) + narrow / 2).min(1)
+    return (np.linalg.norm(gaps(others, ports), axis=2) + narrow / 2).min(1)
 
 
 def _conductor_distance(design: Design, cells: CellGrid, ports: int) -> Float[np.ndarray, " port"]:
@@ -116,11 +117,11 @@ def corner_resolution(cells: CellGrid, ports: Boxes) -> Resolution:
     beside = np.minimum(heights[planes], heights[planes + 1]).min(1, keepdims=True)
     inner = np.stack([~_on_wall(solids[:, n], cells.edges[n]) for n in (0, 1)], 1)
     sizes = np.sort(np.diff(solids)[..., 0], 1)
-    gaps, finest = _gaps(solids, ports) ** 2, np.full(solids.shape, np.inf)
+    squares, finest = gaps(solids, ports) ** 2, np.full(solids.shape, np.inf)
     for axis in range(3):
         faces = solids[:, None, axis, :]
         along = np.maximum(np.maximum(faces - ports[:, axis, 1:], ports[:, axis, :1] - faces), 0)
-        distance = np.sqrt((np.delete(gaps, axis, 2).sum(2)[..., None] + along**2).min(1))
+        distance = np.sqrt((np.delete(squares, axis, 2).sum(2)[..., None] + along**2).min(1))
         # A corner far from the heat needs less resolution. The factor is chosen by judgement.
         h = _CORNER * np.clip(0.75 * distance, sizes[:, :1], sizes[:, 1:2])
         h = np.clip(_THIN_CELL * beside, _MIN_CORNER_SHARE * h, h)
@@ -165,6 +166,7 @@ def grade(
     faces = np.concatenate([ports, solids, probes])
     at_ports = _port_resolution(design, cells, ports, rate, heating_time)
     wanted = np.concatenate([at_ports, corner_resolution(cells, ports), at_probes])
+    wanted = np.maximum(wanted, level.floor)
     graded, sizes = [], np.diff(ports)[..., 0]
     for axis, edges in enumerate(cells.edges):
         where, finest = faces[:, axis].ravel(), level.coarseness * wanted[:, axis].ravel()

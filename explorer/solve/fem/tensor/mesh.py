@@ -32,6 +32,7 @@ from explorer.geometry.cells import (
     exposed_tops,
     smallest_dimension,
 )
+from explorer.solve.fem.arrays import Lines
 from explorer.solve.fem.levels import RefinementLevel
 from explorer.solve.fem.tensor import films, grading
 from kernels.design import Design
@@ -115,16 +116,20 @@ def resolved_boxes(design: Design, symmetry: Symmetry) -> Boxes:
     return np.concatenate([ports, probes])
 
 
-def _cut_cells(design: Design, symmetry: Symmetry) -> CellGrid:
-    """Cut at the faces of the `resolved_boxes`, and at the planes of symmetry."""
+def cut_cells(design: Design, symmetry: Symmetry, planes: Lines = ()) -> CellGrid:
+    """Cut at the faces of the `resolved_boxes`, the planes of symmetry, and further `planes`."""
     bounds = resolved_boxes(design, symmetry)
-    centre = bounds[:1].copy()
-    centre[:, np.flatnonzero(symmetry)] = 0
-    cells = cut_into_cells(design, np.concatenate([bounds, centre]))
-    return cells._replace(box_planes=cells.box_planes[:-1])
+    cuts = [(axis, 0.0) for axis in np.flatnonzero(symmetry)]
+    cuts += [(axis, place) for axis, line in enumerate(planes) for place in line]
+    sheets = np.repeat(bounds[:1], len(cuts), 0)
+    for sheet, (axis, place) in zip(sheets, cuts, strict=True):
+        sheet[axis] = place
+    cells = cut_into_cells(design, np.concatenate([bounds, sheets]))
+    return cells._replace(box_planes=cells.box_planes[: len(bounds)])
 
 
-def _reflected(element: Element) -> Element:
+def reflected(element: Element) -> Element:
+    """Return an element's mirror image."""
     rates = sorted(-element.rates, key=lambda rate: (rate < 0, -abs(rate)))
     return make_element(element.degree, tuple(rates))
 
@@ -246,13 +251,26 @@ def build_mesh(
     level: RefinementLevel,
     rate: float,
     heating_time: float = np.inf,
+    planes: Lines = (),
 ) -> TensorMesh:
     """Mesh a design, for changes as fast as `rate` in 1/s and for a `heating_time` in s."""
-    cells = _cut_cells(design, symmetry)
+    cells = cut_cells(design, symmetry, planes)
     elements = grading.grade(design, cells, level, rate, heating_time)
     for axis in np.flatnonzero(symmetry):  # rounding must not tell the two halves apart
         half = elements[axis][len(elements[axis]) // 2 :]
-        elements[axis] = [*map(_reflected, half[::-1]), *half]
+        elements[axis] = [*map(reflected, half[::-1]), *half]
+    return with_films(design, cells, elements, level, symmetry, heating_time)
+
+
+def with_films(
+    design: Design,
+    cells: CellGrid,
+    elements: Sequence[Sequence[Element]],
+    level: RefinementLevel,
+    symmetry: Symmetry,
+    heating_time: float,
+) -> TensorMesh:
+    """Complete a mesh whose cells have their elements."""
     all_films = films.find_films(design, cells)
     penalty_lengths = [
         [films.penalty_length(design, cells, axis, film, level) for film in of_axis]

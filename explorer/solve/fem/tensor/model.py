@@ -7,7 +7,6 @@ and a *port* is a group of parts that share a power. See `explorer.solve.fem.mod
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -15,6 +14,7 @@ from jaxtyping import Int
 
 from explorer.geometry.cells import VOID
 from explorer.solve.fem.arrays import (
+    Field,
     Fields,
     Lines,
     OnGrid,
@@ -25,12 +25,14 @@ from explorer.solve.fem.arrays import (
     Shares,
     SplitField,
 )
+from explorer.solve.fem.discretisation import FIRST_INSTANT_SHARE
 from explorer.solve.fem.equations import HeatEquations, Peaks
-from explorer.solve.fem.model import FullOrderModel, Parting, Perturbed
+from explorer.solve.fem.model import FullOrderModel, Parting, Perturbed, SteadyField
 from explorer.solve.fem.projection import ROUGH_RTOL, GalerkinProjection, RateBand, match_moments
 from explorer.solve.fem.tensor.equations import TensorEquations
 from explorer.solve.fem.tensor.mesh import EVEN, PAIRED, TensorMesh, mirror_indices
 from explorer.solve.fem.tensor.stretching import stretched
+from explorer.threads import unlocked_property
 from kernels.design import Design
 from kernels.mesh import operator
 
@@ -40,6 +42,8 @@ _FIXED_SAMPLES = np.linspace(1e-4, 1 - 1e-4, 9)  # across a part, for peaks in t
 # The transient model's shifts lie so much closer than the level asks. Its enrichment mends only the
 # nonlinear response, so the linear one's error would otherwise enter the difference of the two.
 _TRANSIENT_DENSITY = 1.7
+
+_FLOOR_RATE = 2.0  # the band's end on a mesh with a floor, in diffusivity over the floor squared
 _BRIEFEST = 1e3  # over the mesh's rate: its errors count against the rise after so long a heating
 
 
@@ -48,6 +52,10 @@ class TensorModel(FullOrderModel):
 
     # A derivative errs like the fields, and not like their square as Z does. Chosen by judgement.
     derivative_density = 1.25
+
+    def splitting_error(self, field: SplitField) -> float:
+        """Return what no finer level would show, as a share of a field's peak. One mesh has none."""
+        return 0.0
 
     def __init__(self, mesh: TensorMesh, shares: Shares, rate: float) -> None:
         super().__init__(mesh.design, shares, mesh.level, rate)
@@ -64,8 +72,22 @@ class TensorModel(FullOrderModel):
 
     @property
     def band(self) -> RateBand:
-        """From the slowest mode to the rate for which the mesh is graded."""
-        return 1 / self.slowest, self.rate
+        """From the slowest mode to the rate for which the mesh is graded.
+
+        A mesh with a floor stops once heat diffuses less far than that, unless pulses are so brief.
+        """
+        if not self.level.floor:
+            return 1 / self.slowest, self.rate
+        structure = self.design.structure
+        assert structure is not None
+        diffusivity = (
+            np.maximum(structure.k_lateral, structure.k_vertical) / structure.capacity
+        ).max()
+        fastest = max(
+            _FLOOR_RATE * diffusivity / self.level.floor**2,
+            1 / (FIRST_INSTANT_SHARE * self.mesh.heating_time),
+        )
+        return 1 / self.slowest, float(min(self.rate, fastest))
 
     @property
     def pattern(self) -> Power:
@@ -73,7 +95,7 @@ class TensorModel(FullOrderModel):
         power = (self.shares > 0) @ np.asarray(self.design.power)
         return power if power.any() else power + 1
 
-    @cached_property
+    @unlocked_property
     def impedance_scale(self) -> float:
         """About the impedance that the design's power meets within the mesh's heating time, K/W."""
         if self.mesh.heating_time >= self.slowest:
@@ -90,7 +112,7 @@ class TensorModel(FullOrderModel):
         diagonals = sum(4 * e.conductance.nbytes for e in self._equations.values())
         return diagonals + sum(block.nbytes for rom in roms for block in rom.blocks)
 
-    @cached_property
+    @unlocked_property
     def region_order(self) -> Int[np.ndarray, " region"]:
         """Rank the regions by their cells' mean rise, weighted by the energy in each cell."""
         equations, count = self.equations(self.classes[0]), len(self.design.laws.limit)
@@ -112,6 +134,12 @@ class TensorModel(FullOrderModel):
             else:
                 even.append(symmetry == EVEN)
         return int(even[0]), int(even[1])
+
+    def in_class(self, solution: SteadyField, parities: Parities) -> Field:
+        """Unfold the field at its mirror planes, or keep only one half."""
+        if solution.parities == parities:
+            return solution.field
+        return self.equations(parities).prolonged(self.equations(solution.parities), solution.field)
 
     def perturbed(self, design: Design) -> Perturbed | Parting:
         """Stretch the mesh to a design a tiny step away."""
@@ -140,7 +168,7 @@ class TensorModel(FullOrderModel):
             total += operator.expand(tuple(a.at(p, c) @ B for a, p, c, B in axes), u[None])[0]
         return total
 
-    def peaks(self, field: SplitField) -> Peaks:
+    def part_peaks(self, field: SplitField) -> Peaks:
         """Search each part. A peak's place is a box without extent."""
         axes, rises, places = self.equations(next(iter(field))).axes, [], []
         for box, cell in zip(self.parts, self.mesh.box_cells, strict=False):
@@ -158,8 +186,13 @@ class TensorModel(FullOrderModel):
                 box = np.array([line.take([n - 1, n + 1], mode="clip") for line, n in best])
             rises.append(samples.max())
             places.append([[line[n]] * 2 for line, n in best])
+        return Peaks(np.array(rises), np.arange(len(rises)), np.array(places))
+
+    def peaks(self, field: SplitField) -> Peaks:
+        """Take the hottest of each port's parts."""
+        rises, _, places = self.part_peaks(field)
         part = np.where(self.shares > 0, rises, -np.inf).argmax(1)
-        return Peaks(np.array(rises)[part], part, np.array(places)[part])
+        return Peaks(rises[part], part, places[part])
 
     def sampler(self, equations: HeatEquations) -> Callable[[Fields], Samples]:
         """Sample each part on a small grid, which stretches with the equations' mesh."""

@@ -16,33 +16,27 @@ import numpy as np
 
 from explorer.errors import InputError
 from explorer.solve import progress
-from explorer.solve.fem.arrays import Power, Shares
+from explorer.solve.fem.arrays import Power
 from explorer.solve.fem.levels import LEVELS
 from explorer.solve.fem.projection import ROUGH_RTOL
-from explorer.solve.fem.tensor.mesh import Symmetry, build_mesh
-from explorer.solve.fem.tensor.model import TensorModel
+from explorer.solve.fem.tensor.ladder import Ladder
 from explorer.solve.fem.tensor.refinement import tolerance_missed, too_large
-from kernels.design import Design
 from kernels.steady.temperature import SteadyState
 
 # Both are chosen by judgement. tests/explorer/solve/fem/test_chips.py holds the estimate against
 # independent solvers.
 _REMAINDER = 0.7  # q/(1 - q), for q of about two fifths
 _SLACK = 1e3  # on the iteration's tolerance: no derivative needs these results to be smooth
-_STEADY_RATE = 1.0  # 1/s: slow enough that the mesh needs no boundary layer
 
 
-def steady_state(
-    design: Design, shares: Shares, symmetry: Symmetry, power: Power, tolerance: float
-) -> SteadyState:
+def steady_state(ladder: Ladder, power: Power, tolerance: float) -> SteadyState:
     """Return the rises, whose `error` meets the tolerance. R_TH is not found, and is NaN."""
     no_r_th, error = np.full((len(power),) * 2, np.nan), np.inf
     coarse, coarse_rises = None, None
-    for level in LEVELS:
-        mesh = build_mesh(design, symmetry, level._replace(slack=_SLACK), _STEADY_RATE)
-        model = TensorModel(mesh, shares, _STEADY_RATE)
+    for number in range(bool(ladder.windows), len(LEVELS)):
+        model = ladder.model(number, _SLACK)
         parities = model.parities_of(power[None])
-        if reason := too_large(mesh, 0, parities):
+        if reason := too_large(model.mesh, 0, parities):
             if error < np.inf:
                 break
             raise InputError(reason)
@@ -54,12 +48,13 @@ def steady_state(
             (linear,), _ = equations.solve(load[None], ROUGH_RTOL)
             guess = equations.initial_guess(linear, load)
         coarse = None  # which frees its memory
-        solution = model.iterate_from(guess, load, parities)
+        solution = model.iterate_from(guess, power, parities)
         mean, peak = model.means(solution.by_parities), model.peaks(solution.by_parities).rise
         rises = np.append(mean, peak)
         if coarse_rises is not None:
             change = np.abs(rises - coarse_rises).max() / (peak.max() or 1.0)
-            error = _REMAINDER * change + level.error
+            error = _REMAINDER * change + model.level.error
+            error += model.splitting_error(solution.by_parities)
         if error <= tolerance or not solution.converged:
             converged, reached = np.asarray(solution.converged), np.asarray(min(error, tolerance))
             return SteadyState(no_r_th, mean, peak, solution.peak_over_limit, converged, reached)

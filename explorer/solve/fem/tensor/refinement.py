@@ -11,14 +11,13 @@ import math
 from explorer.errors import InputError, SolveError
 from explorer.solve import progress
 from explorer.solve.analysis import target_error
-from explorer.solve.fem.arrays import Parities, Shares
-from explorer.solve.fem.discretisation import Precision
+from explorer.solve.fem.arrays import Parities
 from explorer.solve.fem.levels import LEVELS, PREVIEW
 from explorer.solve.fem.tensor import estimate
-from explorer.solve.fem.tensor.mesh import Symmetry, TensorMesh, build_mesh
+from explorer.solve.fem.tensor.ladder import Ladder, unknown_count
+from explorer.solve.fem.tensor.mesh import TensorMesh
 from explorer.solve.fem.tensor.model import TensorModel
 from explorer.study import limits
-from kernels.design import Design
 
 # Rough counts, chosen by judgement, for the limit on memory.
 _WORKING_FIELDS = 60  # that a solve holds besides its results, in its two iterations
@@ -29,12 +28,12 @@ _STEADY_FIELDS, _FIELDS_PER_SHIFT = 3, 0.6  # for each port
 # was within a factor of two. Copper in laminate took over four times as long.
 _SECONDS, _PORTS_OF_ESTIMATE = 1.3e-6, 4
 _STEADY_SHARE = 0.2  # of that time, without the dynamics
+_MARGIN_SECONDS = 10.0  # that a model on two scales may take, only to get well within the tolerance
 
 
 def expected_seconds(mesh: TensorMesh, ports: int) -> float:
     """Forecast the time of a model with its dynamics, from its first mesh."""
-    unknowns = sum(math.prod(mesh.unknowns(parities)) for parities in mesh.parities)
-    return _SECONDS * unknowns * (ports + _PORTS_OF_ESTIMATE)
+    return _SECONDS * unknown_count(mesh) * (ports + _PORTS_OF_ESTIMATE)
 
 
 def too_large(mesh: TensorMesh, fields: float, parities: Parities | None = None) -> str:
@@ -58,33 +57,31 @@ def tolerance_missed(tolerance: float, error: float) -> SolveError:
     )
 
 
-def refine(design: Design, shares: Shares, symmetry: Symmetry, precision: Precision) -> TensorModel:
-    """Return a model with its estimated error. The design's sources must be single boxes.
+def refine(ladder: Ladder, tolerance: float, preview: bool = False) -> TensorModel:
+    """Return a model with its estimated error.
 
     The steady state leads, so that a design gets the same mesh with and without its dynamics
     unless only these miss the tolerance.
     """
-    tolerance, rate, heating_time, dynamic, preview = precision
-
-    def on_level(n: int) -> TensorModel:
-        level = PREVIEW if preview else LEVELS[n]
-        return TensorModel(build_mesh(design, symmetry, level, rate, heating_time), shares, rate)
+    on_level, shares, dynamic = ladder.model, ladder.shares, ladder.dynamic
 
     def oversize(model: TensorModel, ports: int) -> str:
         shifts = _DECADES / model.level.shift_spacing if dynamic else 0
         return too_large(model.mesh, ports * (_STEADY_FIELDS + _FIELDS_PER_SHIFT * shifts))
 
-    model = on_level(1 if tolerance else 0)
+    model = ladder.one_mesh(PREVIEW) if preview else on_level(1 if tolerance else 0)
     if reason := oversize(model, len(shares)):
         raise InputError(reason)
     if preview or not tolerance:
         return model
-    aim, finer = target_error(tolerance), on_level(2)
+    finer = on_level(2)
     if reason := oversize(finer, 2):
         raise InputError(reason)
     seconds = expected_seconds(model.mesh, len(shares)) * (1.0 if dynamic else _STEADY_SHARE)
     progress.report("the mesh", seconds)
     for n in range(3, len(LEVELS) + 1):
+        too_slow = ladder.windows and expected_seconds(finer.mesh, len(shares)) > _MARGIN_SECONDS
+        aim = tolerance if too_slow else target_error(tolerance)
         error, worst = estimate.steady_error(model, finer)
         last = n == len(LEVELS) or oversize(finer, len(shares))
         last = last or oversize(finest := on_level(n), 2)
@@ -101,8 +98,6 @@ def refine(design: Design, shares: Shares, symmetry: Symmetry, precision: Precis
     return model
 
 
-def next_finer(model: TensorModel) -> TensorModel:
+def next_finer(ladder: Ladder, model: TensorModel) -> TensorModel:
     """Return the model against which `refine` judged one."""
-    mesh, level = model.mesh, LEVELS[LEVELS.index(model.level) + 1]
-    finer = build_mesh(mesh.design, mesh.symmetry, level, model.rate, mesh.heating_time)
-    return TensorModel(finer, model.shares, model.rate)
+    return ladder.model([level.error for level in LEVELS].index(model.level.error) + 1)
