@@ -40,7 +40,7 @@ _NEWTON_STEPS = 10  # a drive that needs more is approached in smaller steps
 _MAX_MATCHES, _TOLERANCE = 8, 1e-3  # until the onset or a ballast moves by less than this fraction
 _MIN_OHMS, _MAX_OHMS = 0.25, 1e7  # between which a bracket for the ballast is sought
 _POINTS = 61  # drives at which the branch is reported: enough for a smooth curve
-_FEW_POINTS, _SLOW_DESIGN = 16, 8.0  # with k(T), where a design takes more than so many seconds
+_FEW_POINTS, _SLOW_DESIGN = 13, 8.0  # with k(T), where a design takes more than so many seconds
 
 
 class _BranchEnd(NamedTuple):

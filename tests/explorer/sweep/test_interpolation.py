@@ -42,7 +42,7 @@ def both_ways(study, folder, **options):
     for name in RISES:
         found, expected = (own.read(name).reshape(*marked.shape, -1) for own in (quick, direct))
         assert (np.isnan(found) == np.isnan(expected)).all()
-        # A direct sweep shares one k(T) mesh among its designs, so a single solve has the last word.
+        # A direct sweep shares one k(T) mesh among its designs, so a single solve decides.
         disputed = np.argwhere((np.abs(found - expected) > error[..., None] * expected).any(-1))
         assert len(disputed) <= marked.size / 500
         for index in map(tuple, disputed):

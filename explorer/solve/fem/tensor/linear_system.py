@@ -3,7 +3,7 @@
 JAX compiles a program for each shape, and every mesh has its own. So for JAX each axis is padded to
 the next length of 2^n or 3 2^n, with unknowns that nothing couples to, and the fields go one at a
 time. Similar meshes then share one program. How many solves will follow is not known, so the choice
-is that of the ski-rental problem: a shape is compiled once NumPy has lost as much time as that costs.
+is that of the ski-rental problem: a shape is compiled once NumPy has lost the time that takes.
 """
 
 from __future__ import annotations

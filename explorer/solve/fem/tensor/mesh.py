@@ -119,7 +119,7 @@ def resolved_boxes(design: Design, symmetry: Symmetry) -> Boxes:
 def cut_cells(design: Design, symmetry: Symmetry, planes: Lines = ()) -> CellGrid:
     """Cut at the faces of the `resolved_boxes`, the planes of symmetry, and further `planes`."""
     bounds = resolved_boxes(design, symmetry)
-    cuts = [(axis, 0.0) for axis in np.flatnonzero(symmetry)]
+    cuts = [(axis, 0.0) for axis in np.flatnonzero(symmetry).tolist()]
     cuts += [(axis, place) for axis, line in enumerate(planes) for place in line]
     sheets = np.repeat(bounds[:1], len(cuts), 0)
     for sheet, (axis, place) in zip(sheets, cuts, strict=True):

@@ -46,11 +46,12 @@ from kernels.dynamics.poles import FactoredPoleResidue, Taus
 from kernels.nonlinear import kirchhoff
 from kernels.numerics.backend import Array
 
-# Chosen by judgement. tests/explorer/solve/fem/test_two_scale.py holds the estimate against one mesh.
+# Chosen by judgement. tests/explorer/solve/fem/test_two_scale.py checks the estimate that results.
 _MISMATCH = 0.03  # of the bracket
 _CACHE_BYTES = 2**29  # of solved windows, which the designs of a sweep share
 _CACHED_READINGS = 8  # of one window
 
+_Reading = tuple[Float[np.ndarray, " box"], Float[np.ndarray, " part"]]  # K: means, and peaks
 Response = Callable[[Taus], Float[Array, " pole"]]
 
 
@@ -61,12 +62,12 @@ class _SolvedWindow:
         self.model = model = TensorModel(mesh, np.eye(len(mesh.design.power)), rate)
         self.projections = model.dynamic if dynamic else model.steady
         self.modes = model.impedance(self.projections)
-        self._readings = LRUCache[bytes, tuple[Power, Power]](_CACHED_READINGS)
+        self._readings = LRUCache[bytes, _Reading](_CACHED_READINGS)
 
     def field(self, power: Power, response: Response) -> SplitField:
         return self.model.linear_field(self.projections, power, response)
 
-    def read(self, power: Power, response: Response) -> tuple[Power, Power]:
+    def read(self, power: Power, response: Response) -> _Reading:
         """Return the means of the parts and the probes, and the parts' peaks."""
         total = np.abs(power).sum() or 1.0
         key = (power / total).round(12).tobytes() + np.asarray(response(self.modes.tau)).tobytes()
@@ -150,10 +151,17 @@ class TwoScaleModel(TensorModel):
 
         def rough_key(mesh: TensorMesh) -> object:
             elements = [(e.degree, *e.rates.tolist()) for axis in mesh.elements for e in axis]
-            return fingerprint(mesh.design, mesh.cells, reach), mesh.level, *elements
+            return (
+                fingerprint(mesh.design, mesh.cells, reach),
+                mesh.level,
+                mesh.heating_time,
+                *elements,
+            )
 
         inherited = [inherited_mesh(window, chip) for window in windows]
-        keys = [(window_fingerprint(w), self._fine, chip.heating_time) for w in windows]
+        keys: list[object] = [
+            (window_fingerprint(w), self._fine, chip.heating_time) for w in windows
+        ]
         keys += map(rough_key, inherited)
         meshes = [partial(fine_mesh, w) for w in windows] + [
             partial(lambda m: m, m) for m in inherited
@@ -236,7 +244,7 @@ class TwoScaleModel(TensorModel):
             corrected[inside] = kirchhoff.to_rise(law, theta)[0]
         return corrected
 
-    def _defects(self, field: _TwoScaleField) -> tuple[Power, Power]:
+    def _defects(self, field: _TwoScaleField) -> _Reading:
         """Return the bracket for the mean of each part and probe, and for each part's peak."""
         means, peaks = np.zeros(len(self.mesh.boxes)), np.zeros(len(self.parts))
         for bracket in self._brackets:

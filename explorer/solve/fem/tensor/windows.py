@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from explorer.geometry.cells import VOID, Boxes, CellGrid, bodies, boxes, centered, cut_into_cells
+from explorer.geometry.cells import VOID, Boxes, CellGrid, bodies, boxes, centered
 from explorer.solve.fem.arrays import Lines
 from explorer.solve.fem.tensor import films, grading
 from explorer.solve.fem.tensor.mesh import ASYMMETRIC, TensorMesh, cut_cells, reflected, with_films
@@ -26,13 +26,14 @@ _LONGEST_REACH = 48.0  # over the narrow side of a typical part
 _SHORTEST_REACH = 6.0  # likewise; parts that crowd so have too little fine detail to cut out
 _LARGEST_CLUSTER = 1 / 4  # of all parts
 _LINKED = 0.7  # of the reach: parts with a smaller gap share a window
-_NEAR_BLOCK = 0.6  # of the reach: a block that is further from the parts is left out
+_NEAR = 0.6  # of the reach: a block or a probe that is further from the parts is left out
 _SNAPPED = 0.2  # of the reach: a face so near to a window's wall moves on to it, to leave no sliver
 _CLEAR = 0.5  # of the reach: a wall that is so far from every face becomes a plane of the chip
 _LEAST_RATE = 2.0  # per cell; a slower exponential is too like a polynomial
 _DIGITS = 7  # to which lengths, over the reach, agree in like windows
 _NO_SYMMETRY = ASYMMETRIC, ASYMMETRIC
 
+Vector = Float[np.ndarray, " 3"]  # along x, y and depth
 Indices = Int[np.ndarray, " _box"]
 
 
@@ -41,8 +42,8 @@ class Window(NamedTuple):
 
     design: Design
     boxes: Indices  # the chip's heated parts that it holds, and then its probes
-    origin: Float[np.ndarray, " 3"]  # m
-    signs: Float[np.ndarray, " 3"]  # -1 along a mirrored axis
+    origin: Vector  # m
+    signs: Vector  # -1 along a mirrored axis
     reach: float  # m
 
 
@@ -66,73 +67,62 @@ def reach_of(design: Design) -> float:
     ratio = _LONGEST_REACH * 1.0123
     while ratio >= _SHORTEST_REACH:
         if max(map(len, _clusters(parts, ratio * narrow))) <= _LARGEST_CLUSTER * len(parts):
-            return float(ratio * narrow)
+            return float(f"{ratio * narrow:.6g}")  # without the rounding errors of the places
         ratio /= np.sqrt(2)
     return 0.0
 
 
-def _placed(
-    bounds: Boxes, origin: Float[np.ndarray, " 3"], signs: Float[np.ndarray, " 3"]
-) -> Boxes:
+def _placed(bounds: Boxes, origin: Vector, signs: Vector) -> Boxes:
     return np.sort(signs[:, None] * (bounds - origin[:, None]), 2)
 
 
-def _cut_out(
-    chip: Design, members: Indices, reach: float, signs: Float[np.ndarray, " 3"]
-) -> Window | None:
+def _clipped(solids: Boxes, walls: Float[np.ndarray, "3 2"], margins: Vector) -> Boxes:
+    """Clip some solids to the walls. A face within a wall's margin moves on to it."""
+    solids = solids.clip(walls[:, :1], walls[:, 1:])
+    for wall in walls[:, :1], walls[:, 1:]:
+        solids = np.where(np.abs(solids - wall) < margins[:, None], wall, solids)
+    return solids
+
+
+def _cut_out(chip: Design, members: Indices, reach: float, signs: Vector) -> Window | None:
     """Return a cluster's window. None: some layer misses it, so it has no stack of its own."""
     structure, stack, every_box = chip.structure, chip.stack, boxes(chip)
     assert structure is not None
     parts, (solids, region), layers = every_box[members], bodies(chip), len(stack.thickness)
     walls = np.column_stack([parts[..., 0].min(0) - reach, parts[..., 1].max(0) + reach])
-    walls[2] = -np.inf, min(walls[2, 1], solids[layers - 1, 2, 1])
-    margin, clipped = _SNAPPED * reach, solids.clip(walls[:, :1], walls[:, 1:])
-    for wall in walls[:, :1], walls[:, 1:]:
-        at_bottom = solids[layers - 1, 2, 1] - parts[:, 2].max() < reach
-        near_wall = (np.abs(clipped - wall) < margin) & np.array([[1], [1], [not at_bottom]], bool)
-        clipped = np.where(near_wall, wall, clipped)
-    count = int((np.diff(clipped[:layers, 2]) > 0).sum())
-    kept = np.diff(clipped).min((1, 2)) > 0
-    if not kept[:count].all():
+    bottom, margin = solids[layers - 1, 2, 1], _SNAPPED * reach
+    at_bottom = bool(bottom <= walls[2, 1])  # it then keeps the chip's own cooling
+    walls[2] = -np.inf, min(walls[2, 1], bottom)
+    clipped = _clipped(solids, walls, margin * np.array([1, 1, not at_bottom]))
+    present, count = np.diff(clipped).min((1, 2)) > 0, (np.diff(clipped[:layers, 2]) > 0).sum()
+    if not (count and present[:count].all()):
         return None
-    kept = kept[layers:] & (_gaps(solids[layers:], parts).min(1) < _NEAR_BLOCK * reach)
+    kept = present[layers:] & (_gaps(solids[layers:], parts).min(1) < _NEAR * reach)
     inside = (every_box[..., 0] > walls[:, 0] + margin) & (every_box[..., 1] < walls[:, 1] - margin)
-    probes = np.flatnonzero(inside.all(1)[len(chip.power) :]) + len(chip.power)
+    observed = inside.all(1) & (_gaps(every_box, parts).min(1) < _NEAR * reach)
+    probes = len(chip.power) + np.flatnonzero(observed[len(chip.power) :])
 
     origin = np.append(walls[:2].mean(1), 0.0)
-    clipped, every_box = _placed(clipped, origin, signs), _placed(every_box, origin, signs)
-    by_place = np.lexsort((every_box[members] / reach).round(_DIGITS).reshape(-1, 6).T)
-    order = np.append(members[by_place], probes)
-    # Probes in what is left out, or in a neighbour's blocks, stay with the chip alone.
-    order = order[
-        (order < len(chip.power))
-        | (_gaps(every_box[order], every_box[members]).min(1) < _NEAR_BLOCK * reach)
-    ]
-    centre, size, blocks = (
-        every_box[order].mean(2),
-        np.diff(every_box[order])[..., 0],
-        clipped[layers:][kept],
-    )
+    clipped, placed = _placed(clipped, origin, signs), _placed(every_box, origin, signs)
+    by_place = np.lexsort((placed[members] / reach).round(_DIGITS).reshape(-1, 6).T)
+    order, blocks = np.append(members[by_place], probes), clipped[layers:][kept]
+    centre, size = placed[order].mean(2), np.diff(placed[order])[..., 0]
     x, y = (Intervals(centre[:, n], size[:, n], np.asarray(np.ptp(walls[n]))) for n in (0, 1))
-    design = chip._replace(
-        stack=stack._replace(
-            thickness=np.diff(clipped[:count, 2])[:, 0],
-            contact=np.append(stack.contact[: count - 1], stack.contact[-1] * at_bottom),
-            r_bottom=stack.r_bottom * at_bottom,
-        ),
-        structure=structure._replace(
-            extent=np.diff(clipped[:count, :2])[..., 0],
-            center=clipped[:count, :2].mean(2),
-            low=blocks[..., 0],
-            high=blocks[..., 1],
-            region=region[layers:][kept].astype(float),
-        ),
-        x=x,
-        y=y,
-        levels=DepthIntervals(every_box[order, 2, 0], size[:, 2]),
-        power=np.ones(len(members)),
-        pulse=None,
+    contact = np.append(stack.contact[: count - 1], stack.contact[-1] if at_bottom else 0.0)
+    stack = stack._replace(
+        thickness=np.diff(clipped[:count, 2])[:, 0],
+        contact=contact,
+        r_bottom=stack.r_bottom if at_bottom else np.zeros(()),
     )
+    structure = structure._replace(
+        extent=np.diff(clipped[:count, :2])[..., 0],
+        center=clipped[:count, :2].mean(2),
+        low=blocks[..., 0],
+        high=blocks[..., 1],
+        region=region[layers:][kept].astype(float),
+    )
+    levels, power = DepthIntervals(placed[order, 2, 0], size[:, 2]), np.ones(len(members))
+    design = Design(stack, chip.laws, levels, x, y, power, structure=structure)
     return Window(design, order, origin, signs, reach)
 
 
@@ -141,9 +131,8 @@ def fingerprint(design: Design, cells: CellGrid, reach: float) -> bytes:
     structure, stack = design.structure, design.stack
     assert structure is not None
     materials = structure.k_lateral, structure.k_vertical, structure.capacity, structure.cooling
-    of_cells = np.pad(materials, ((0, 0), (0, 1)))[
-        :, np.append(cells.region, VOID)[cells.body_in_cell]
-    ]
+    regions = np.append(cells.region, VOID)[cells.body_in_cell]
+    of_cells = np.pad(materials, ((0, 0), (0, 1)))[:, regions]
     all_films = enumerate(films.find_films(design, cells))
     contacts = [
         np.append([axis, *film], films.resistance(design, cells, axis, film))
@@ -157,9 +146,7 @@ def fingerprint(design: Design, cells: CellGrid, reach: float) -> bytes:
 
 def window_fingerprint(window: Window) -> bytes:
     """Return the `fingerprint` of a window's own cells."""
-    return fingerprint(
-        window.design, cut_into_cells(window.design, boxes(window.design)), window.reach
-    )
+    return fingerprint(window.design, cut_cells(window.design, _NO_SYMMETRY), window.reach)
 
 
 def windows_of(chip: Design, reach: float) -> list[Window] | None:
