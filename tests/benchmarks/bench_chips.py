@@ -21,6 +21,15 @@ def run(folder):
         timed(path, "--steady", "target 15")
     timed(REFERENCE / "chip-mmic-bare.toml", "--pins cell")
     timed(REFERENCE / "device-hemt10.toml", "--pins transistor", "target 12")
+    chip, pulse = REFERENCE / "chip-mmic.toml", "--set=power.pulse={period='1ms',duty=0.1}"
+    one = timed(chip, "--pins cell")
+    timed(chip, f"--pins cell {pulse}", "target 60, 3 GB")
+    spans = {"column_pitch": (250, 320), "pitch_pattern[0]": (18, 30)}
+    axes = [
+        f"--set=sweep.transistors.out.{key}={{from='{low}um',to='{high}um',points=32}}"
+        for key, (low, high) in spans.items()
+    ]
+    options = "--set=analysis.pins=cell", "--store=r_th", "-o", folder / "a.h5"
     mmic = ROOT / "studies" / "gan-mmic.toml"
     timed(mmic, "--pins cell")
 
@@ -34,3 +43,7 @@ def run(folder):
 
     few, more = with_cells(2), with_cells(4)
     show("gan-mmic --steady: 16 cells over 4", f"{more:.1f} s, {more / few:.1f}x", "target 2x")
+    seconds = zth("sweep", chip, *axes, *options)[0]
+    show(
+        "32 x 32 designs of chip-mmic", f"{seconds:.0f} s, {seconds / one:.0f} solves", "target 40"
+    )

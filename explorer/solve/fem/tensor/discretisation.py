@@ -160,7 +160,8 @@ class TensorDiscretisation(Discretisation):
         first = self._representatives(slowest_times(self.scope.sample.design.stack))[0]
         try:
             split, shares = solids.in_parts(self.scope, self.scope.lay_out_sample(first))
-            mesh = Ladder(split, shares, symmetry_of(split), rate).on_two_scales().model(1).mesh
+            ladder = Ladder(split, shares, symmetry_of(split), rate).on_two_scales()
+            mesh = ladder.model(refinement.first_level(ladder, self.scope.study.tolerance)).mesh
         except InputError:  # which its solve will explain
             return 0.0
         return refinement.expected_seconds(mesh, len(shares))

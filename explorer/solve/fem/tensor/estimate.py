@@ -100,8 +100,8 @@ def steady_error(model: TensorModel, finer: TensorModel) -> tuple[float, int]:
         _SATURATION * change[:ports].max(),
         _SATURATION * change[ports:].max() + finer.level.error,
         model.level.error if len(change) > 2 * ports else 0.0,
+        model.splitting_error(model.linear_field(model.steady, power)),
     )
-    error += model.splitting_error(model.linear_field(model.steady, power))
     return float(error), driven[diagonal.argmax()]
 
 

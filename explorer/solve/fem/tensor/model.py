@@ -54,7 +54,7 @@ class TensorModel(FullOrderModel):
     derivative_density = 1.25
 
     def splitting_error(self, field: SplitField) -> float:
-        """Return what no finer level would show, as a share of a field's peak. Here it is 0."""
+        """Return the least error to state, over a field's peak, even if two levels agree."""
         return 0.0
 
     def __init__(self, mesh: TensorMesh, shares: Shares, rate: float) -> None:

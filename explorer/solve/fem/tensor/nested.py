@@ -54,7 +54,7 @@ def steady_state(ladder: Ladder, power: Power, tolerance: float) -> SteadyState:
         if coarse_rises is not None:
             change = np.abs(rises - coarse_rises).max() / (peak.max() or 1.0)
             error = _REMAINDER * change + model.level.error
-            error += model.splitting_error(solution.by_parities)
+            error = max(error, model.splitting_error(solution.by_parities))
         if error <= tolerance or not solution.converged:
             converged, reached = np.asarray(solution.converged), np.asarray(min(error, tolerance))
             return SteadyState(no_r_th, mean, peak, solution.peak_over_limit, converged, reached)

@@ -27,13 +27,15 @@ _STEADY_FIELDS, _FIELDS_PER_SHIFT = 3, 0.6  # for each port
 # error estimate costs as much as some more ports. On five devices that took from 1 to 33 s, this
 # was within a factor of two. Copper in laminate took over four times as long.
 _SECONDS, _PORTS_OF_ESTIMATE = 1.3e-6, 4
+_WINDOW_SECONDS = 2.0  # more, on two scales
 _STEADY_SHARE = 0.2  # of that time, without the dynamics
-_MARGIN_SECONDS = 10.0  # that a model on two scales may take, only to get well within the tolerance
+_QUICK_SECONDS, _LOOSE = 12.0, 0.02  # a forecast and a tolerance, for `first_level`
 
 
 def expected_seconds(mesh: TensorMesh, ports: int) -> float:
     """Forecast the time of a model with its dynamics, from its first mesh."""
-    return _SECONDS * unknown_count(mesh) * (ports + _PORTS_OF_ESTIMATE)
+    windows = _WINDOW_SECONDS if mesh.level.floor else 0.0
+    return _SECONDS * unknown_count(mesh) * (ports + _PORTS_OF_ESTIMATE) + windows
 
 
 def too_large(mesh: TensorMesh, fields: float, parities: Parities | None = None) -> str:
@@ -57,6 +59,17 @@ def tolerance_missed(tolerance: float, error: float) -> SolveError:
     )
 
 
+def first_level(ladder: Ladder, tolerance: float) -> int:
+    """Return the level at which refinement starts.
+
+    On two scales, level 1 only just meets the default tolerance, so level 2 is taken if it is
+    quick.
+    """
+    if not ladder.windows or tolerance >= _LOOSE:
+        return 1 if tolerance else 0
+    return 1 + (expected_seconds(ladder.model(2).mesh, len(ladder.shares)) <= _QUICK_SECONDS)
+
+
 def refine(ladder: Ladder, tolerance: float, preview: bool = False) -> TensorModel:
     """Return a model with its estimated error.
 
@@ -69,19 +82,18 @@ def refine(ladder: Ladder, tolerance: float, preview: bool = False) -> TensorMod
         shifts = _DECADES / model.level.shift_spacing if dynamic else 0
         return too_large(model.mesh, ports * (_STEADY_FIELDS + _FIELDS_PER_SHIFT * shifts))
 
-    model = ladder.one_mesh(PREVIEW) if preview else on_level(1 if tolerance else 0)
+    first = first_level(ladder, tolerance)
+    model = ladder.one_mesh(PREVIEW) if preview else on_level(first)
     if reason := oversize(model, len(shares)):
         raise InputError(reason)
     if preview or not tolerance:
         return model
-    finer = on_level(2)
+    aim, finer = tolerance if ladder.windows else target_error(tolerance), on_level(first + 1)
     if reason := oversize(finer, 2):
         raise InputError(reason)
     seconds = expected_seconds(model.mesh, len(shares)) * (1.0 if dynamic else _STEADY_SHARE)
     progress.report("the mesh", seconds)
-    for n in range(3, len(LEVELS) + 1):
-        too_slow = ladder.windows and expected_seconds(finer.mesh, len(shares)) > _MARGIN_SECONDS
-        aim = tolerance if too_slow else target_error(tolerance)
+    for n in range(first + 2, len(LEVELS) + 1):
         error, worst = estimate.steady_error(model, finer)
         last = n == len(LEVELS) or oversize(finer, len(shares))
         last = last or oversize(finest := on_level(n), 2)

@@ -6,13 +6,15 @@ What it misses lies close to the heat, and is the same wherever a finger has the
     chip = rough chip + sum over windows of (fine window - rough window)
 
 A rough window has the chip's own elements (see `windows`), so their errors cancel. This is local
-defect correction [Hackbusch 1984], stopped after one pass. The bracket d is linear. With k(T), it
-is added to the Kirchhoff transform of the material where it is read:
+defect correction [Hackbusch 1984], stopped after one pass. The bracket d is linear. Its share
+f arises in materials with k(T), and is added to the Kirchhoff transform where it is read:
 
-    rise = theta^-1(theta(rough rise) + d),   K
+    rise = theta^-1(theta(rough rise) + f d) + (1 - f) d,   K
+
+By first-order perturbation, f is those materials' share of the bracket's energy u^T K u.
 
 A finer level lowers the floor and refines all three meshes, so `estimate` sees most of what the
-splitting leaves. An allowance covers the rest.
+splitting leaves. Where two levels agree by chance, a share of the bracket is stated.
 """
 
 from __future__ import annotations
@@ -47,7 +49,9 @@ from kernels.nonlinear import kirchhoff
 from kernels.numerics.backend import Array
 
 # Chosen by judgement. tests/explorer/solve/fem/test_two_scale.py checks the estimate that results.
-_MISMATCH = 0.03  # of the bracket
+_MISMATCH = 0.04  # of the bracket
+_SHARE_RANGE = -0.5, 1.5  # of f, which is a ratio of rounding errors once the bracket vanishes
+_HOTTEST_PARTS = 2  # at which the regions around are corrected too
 _CACHE_BYTES = 2**29  # of solved windows, which the designs of a sweep share
 _CACHED_READINGS = 8  # of one window
 
@@ -63,6 +67,16 @@ class _SolvedWindow:
         self.projections = model.dynamic if dynamic else model.steady
         self.modes = model.impedance(self.projections)
         self._readings = LRUCache[bytes, _Reading](_CACHED_READINGS)
+
+    @unlocked_property
+    def energies(self) -> Float[np.ndarray, " 2"]:
+        """u^T K u with a watt in each part, K W: within the materials with k(T), and in all."""
+        design, total = self.model.design, np.zeros(2)
+        for parities, u in self.field(design.power, np.ones_like).items():
+            equations = self.model.equations(parities)
+            energy = equations.conductance * equations.to_local(u[None])[0] ** 2
+            total += energy @ np.append(design.laws.varies, 0)[equations.node_region], energy.sum()
+        return total
 
     def field(self, power: Power, response: Response) -> SplitField:
         return self.model.linear_field(self.projections, power, response)
@@ -112,6 +126,13 @@ class _Bracket(NamedTuple):
     @property
     def parts(self) -> Int[np.ndarray, " part"]:
         return self.window.boxes[: len(self.window.design.power)]
+
+    @property
+    def split(self) -> Float[np.ndarray, " 2"]:
+        """f and 1 - f."""
+        varying, total = self.fine.energies - self.rough.energies
+        share = np.clip(varying / (total or 1.0), *_SHARE_RANGE)
+        return np.array([share, 1 - share])
 
 
 class _TwoScaleField(SplitField):
@@ -205,25 +226,28 @@ class TwoScaleModel(TensorModel):
         return _TwoScaleField(rough, power @ self.shares, response)
 
     def iterate_from(self, guess: Field, power: Power, parities: Parities) -> SteadyField:
-        """Solve the rough chip with k(T). What touches a part is as much hotter as that is."""
+        """Solve the rough chip with k(T). The regions' highest temperatures are corrected too."""
         rough = super().iterate_from(guess, power, parities)
         field = _TwoScaleField(rough.by_parities, power @ self.shares, None)
         if not rough.peak_over_limit.any():
             return rough._replace(by_parities=field)
-        laws, over = self.design.laws, rough.peak_over_limit.copy()
-        peaks = self.part_peaks(field)
-        above = self._regions_at(peaks.place[..., 0], -1)
-        for regions in self._box_regions[: len(above)], above:
-            solid = regions != VOID
-            ratios = (laws.ambient + peaks.rise[solid]) / laws.limit[regions[solid]]
-            np.maximum.at(over, regions[solid], ratios)
+        laws, peaks = self.design.laws, self.part_peaks(field)
+        # Each region above or below a part is hottest about where it is nearest to the part's peak.
+        regions, rises = [self._box_regions[: len(peaks.rise)]], [peaks.rise]
+        depths = self.mesh.cells.edges[2]
+        depths = (depths[:-1, None] + np.diff(depths)[:, None] * [1e-4, 1 - 1e-4]).ravel()
+        for x, y, _ in peaks.place[np.argsort(peaks.rise)[-_HOTTEST_PARTS:], :, 0]:
+            line = np.array([x]), np.array([y]), depths
+            regions.append(self._regions_on(line).ravel())
+            rises.append(self.on_grid(field, line).ravel())
+        region, rise, over = np.concatenate(regions), np.concatenate(rises), rough.peak_over_limit
+        region, rise = region[region != VOID], rise[region != VOID]
+        np.fmax.at(over, region, (laws.ambient + rise) / laws.limit[region])
         return rough._replace(by_parities=field, peak_over_limit=over)
 
-    def _regions_at(
-        self, points: Float[np.ndarray, "point 3"], side: int
-    ) -> Int[np.ndarray, " point"]:
-        cells = (self.mesh.axis(n).locate(points[:, n], np.array(side)) for n in range(3))
-        return self.mesh.region[tuple(cells)]
+    def _regions_on(self, points: Lines) -> Int[np.ndarray, "x y depth"]:
+        cells = (self.mesh.axis(n).locate(points[n], np.array(1)) for n in range(3))
+        return self.mesh.region[np.ix_(*cells)]
 
     @unlocked_property
     def _box_regions(self) -> Int[np.ndarray, " box"]:
@@ -233,31 +257,31 @@ class TwoScaleModel(TensorModel):
         self,
         field: _TwoScaleField,
         rises: Float[np.ndarray, "*point"],
-        defect: Float[np.ndarray, "*point"],
+        defect: Float[np.ndarray, "*point 2"],
         regions: Int[np.ndarray, "*point"],
     ) -> Float[np.ndarray, "*point"]:
-        """Add the linear defect to some rough rises, each in its own region."""
-        corrected, laws = rises + defect, self.design.laws
+        """Add f d and (1 - f) d to some rough rises, each in its own region."""
+        corrected, laws = rises + defect.sum(-1), self.design.laws
         for n in np.intersect1d(regions, np.flatnonzero(laws.varies)) if field.nonlinear else ():
-            law, inside = kirchhoff.select(laws, np.array([n])), (regions == n) & (defect != 0)
-            theta = kirchhoff.to_theta(law, rises[None, inside]) + defect[None, inside]
-            corrected[inside] = kirchhoff.to_rise(law, theta)[0]
+            law, inside = kirchhoff.select(laws, np.array([n])), (regions == n) & defect.any(-1)
+            theta = kirchhoff.to_theta(law, rises[None, inside]) + defect[inside, 0]
+            corrected[inside] = kirchhoff.to_rise(law, theta)[0] + defect[inside, 1]
         return corrected
 
-    def _defects(self, field: _TwoScaleField) -> _Reading:
-        """Return the bracket for the mean of each part and probe, and for each part's peak."""
-        means, peaks = np.zeros(len(self.mesh.boxes)), np.zeros(len(self.parts))
+    def _defects(self, field: _TwoScaleField) -> tuple[Float[np.ndarray, "_box 2"], ...]:
+        """Return f d and (1 - f) d for the mean of each part and probe, and for each part's peak."""
+        means, peaks = np.zeros((len(self.mesh.boxes), 2)), np.zeros((len(self.parts), 2))
         for bracket in self._brackets:
             drive = field.power[bracket.parts], field.response
             fine, rough = bracket.fine.read(*drive), bracket.rough.read(*drive)
-            means[bracket.window.boxes] += fine[0] - rough[0]
-            peaks[bracket.parts] = fine[1] - rough[1]
+            means[bracket.window.boxes] += np.outer(fine[0] - rough[0], bracket.split)
+            peaks[bracket.parts] = np.outer(fine[1] - rough[1], bracket.split)
         return means, peaks
 
     def splitting_error(self, field: SplitField) -> float:
         """Allow for a share of the bracket, since a window lacks the chip's surroundings."""
         assert isinstance(field, _TwoScaleField)
-        defect = np.abs(np.concatenate(self._defects(field))).max()
+        defect = np.abs(np.concatenate(self._defects(field)).sum(1)).max()
         return float(_MISMATCH * defect / (self.part_peaks(field).rise.max() or 1.0))
 
     def box_means(self, field: SplitField) -> Float[np.ndarray, " box"]:
@@ -292,10 +316,9 @@ class TwoScaleModel(TensorModel):
         """Add each window's correction to the points within it."""
         assert isinstance(field, _TwoScaleField)
         rough = super().on_grid(field, points)
-        defect = np.zeros(rough.shape)
+        defect = np.zeros((*rough.shape, 2))
         for bracket, picks, lines in self._window_grids(points):
             drive = field.power[bracket.parts], field.response
             fine, coarse = (w.model.on_grid(w.field(*drive), lines) for w in bracket[1:])
-            defect[np.ix_(*picks)] += np.nan_to_num(fine - coarse)
-        cells = (self.mesh.axis(n).locate(points[n], np.array(1)) for n in range(3))
-        return self._corrected(field, rough, defect, self.mesh.region[np.ix_(*cells)])
+            defect[np.ix_(*picks)] += np.nan_to_num(fine - coarse)[..., None] * bracket.split
+        return self._corrected(field, rough, defect, self._regions_on(points))

@@ -127,10 +127,11 @@ def _cut_out(chip: Design, members: Indices, reach: float, signs: Vector) -> Win
 
 
 def fingerprint(design: Design, cells: CellGrid, reach: float) -> bytes:
-    """Return all that decides a window's linear equations, whatever its blocks' names and order."""
+    """Return all that decides a window's solution, whatever its blocks' names and order."""
     structure, stack = design.structure, design.stack
     assert structure is not None
-    materials = structure.k_lateral, structure.k_vertical, structure.capacity, structure.cooling
+    materials = [structure.k_lateral, structure.k_vertical, structure.capacity, structure.cooling]
+    materials.append(design.laws.varies)
     regions = np.append(cells.region, VOID)[cells.body_in_cell]
     of_cells = np.pad(materials, ((0, 0), (0, 1)))[:, regions]
     all_films = enumerate(films.find_films(design, cells))

@@ -9,7 +9,7 @@ import tomlkit
 
 import explorer
 from explorer.solve.fem.tensor import estimate
-from tests.cases import reference
+from tests.cases import REFERENCE, reference
 
 SLOW = pytest.mark.slow
 
@@ -74,12 +74,13 @@ def test_a_long_solve_is_announced_first_and_a_sweep_counts_it(zth, monkeypatch)
 
     monkeypatch.setattr(estimate, "steady_error", stop)
     notices = {}
-    for example in ("gan-mmic", "hbt-mesa-shunt"):
-        zth("new", "a.toml", "--example", example, "--force")
-        notices[example] = zth("solve", "a.toml").err
-    assert re.match(r"This structure takes about \d+ s.*--steady", notices["gan-mmic"])
-    assert "takes about" not in notices["hbt-mesa-shunt"]
-    chip = explorer.parse_study(explorer.examples()["gan-mmic"])
+    for name in ("chip-mmic", "structure-mesa"):
+        notices[name] = zth("solve", REFERENCE / f"{name}.toml").err
+    assert re.match(r"This structure takes about \d+ s.*--steady", notices["chip-mmic"])
+    assert "takes about" not in notices["structure-mesa"]
+    chip, _ = reference(
+        "chip-mmic", {"sweep.ambient": ["300 K", "310 K", "320 K", "330 K", "340 K"]}
+    )
     by_cell = explorer.estimate_sweep(chip.with_values({"analysis.pins": "cell"}, keep_sweep=True))
     assert 60 < by_cell.seconds < explorer.estimate_sweep(chip).seconds
 

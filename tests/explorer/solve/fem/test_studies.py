@@ -78,6 +78,7 @@ def test_a_design_past_the_limits_is_marked_and_the_sweep_goes_on(tmp_path, monk
         return "It is too large." * bool(mesh.design.stack.r_bottom < 2e-5 and fields > 1)
 
     monkeypatch.setattr(refinement, "too_large", too_large)
+    monkeypatch.setattr("explorer.sweep.workers.WORKERS", 1)  # a process would not see that
     changes = {"sweep.bottom.h": ["1e5 W/m2K", "1e4 W/m2K"], "analysis.tolerance": 0.05}
     sweep = explorer.run_sweep(reference("structure-via", changes)[0], tmp_path / "a.h5")
     assert list(sweep.read("reason")) == ["It is too large.", ""]
