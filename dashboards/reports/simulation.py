@@ -80,8 +80,8 @@ def result_sections(result: Result) -> Iterator[str]:
 
 def simulation_sections(study: explorer.Study) -> Iterator[str]:
     """Run whatever the study's pulse and device call for. A run with no answer says why."""
-    pulsed, model = "power.pulse.period" in study.values, study.values.get("device.model")
-    tones = "device.tones.on" in study.values
+    pulsed, model = "power.pulse.period" in study.values, study.device_value("model")
+    tones = study.device_value("tones.on")
     # Naming a function imports its module, and a device's need JAX.
     runs: dict[str, Callable[[explorer.Study], Result]] = {}
     if pulsed:

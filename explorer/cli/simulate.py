@@ -23,11 +23,11 @@ _RUNS = ("power", "duty", "steady", "curves", "hogging", "transient", "periodic"
 
 
 def _default_run(study: "explorer.Study", waveform: bool) -> str:
-    if waveform or "device.model" not in study.values:
+    if waveform or not study.devices:
         return "power"
     # No drive has a steady state, one is periodic, and pulses with tones need time stepping.
-    drives = {"power.pulse.period", "device.tones.on"} & set(study.values)
-    return ("steady", "periodic", "transient")[len(drives)]
+    drives = ("power.pulse.period" in study.values) + bool(study.device_value("tones.on"))
+    return ("steady", "periodic", "transient")[drives]
 
 
 def _compute(study: "explorer.Study", run: str, duration: float | None) -> "Result":

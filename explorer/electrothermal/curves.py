@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from explorer.electrothermal.device import VOLTS_PER_E_FOLD, biased_device, drive_key
+from explorer.electrothermal.device import VOLTS_PER_E_FOLD, biased_device, drive_key, driven_ports
 from explorer.electrothermal.results import Curves
 from explorer.electrothermal.steady import initial_surrogate, stable_state
 from explorer.electrothermal.thermal import ThermalModel
@@ -34,7 +34,8 @@ def iv_curves(
     """
     thermal = ThermalModel(study, values, steady_only=True, eager_caller="iv_curves")
     source, drive = biased_device(thermal), drive_key(study)
-    supply, bias = SUPPLIES[study.values["device.model"]], source.bias
+    supply, bias = SUPPLIES[study.device_value("model")], source.bias
+    ports = driven_ports(thermal)
     quarters, steps = np.arange(1, 5) / 4, np.linspace(0, 1, _POINTS)
     if drives is None and drive == "vgs":
         drives = bias[drive] - 1.5 / bias["p1"] * (1 - quarters)
@@ -54,14 +55,14 @@ def iv_curves(
     for done, (curve, point) in enumerate(np.ndindex(rise.shape), 1):
         driven = source.with_value(drive, drives[curve]).with_value(supply, supplies[point])
         if (isothermal := jax.device_get(at_ambient(*driven))).valid:
-            cold_current[curve, point] = isothermal.current.sum()
+            cold_current[curve, point] = isothermal.current[ports].sum()
         try:
             solution = stable_state(thermal, driven, model, guess if point else thermal.cold, False)
         except SolveError:
             guess = thermal.cold
         else:
             model, guess = solution.model, solution.state.rise
-            current[curve, point] = solution.state.output.current.sum()
+            current[curve, point] = solution.state.output.current[ports].sum()
             rise[curve, point] = guess.max()
             error = max(error, float(solution.rise_error(driven)) * rise[curve, point])
             peak_over_limit = np.maximum(peak_over_limit, solution.steady.peak_over_limit)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Float
+from jaxtyping import Bool, Int
 
 from explorer.electrothermal.thermal import ThermalModel
 from explorer.errors import InputError
@@ -57,13 +57,28 @@ class BiasedDevice(NamedTuple):
         return self._replace(bias=self.bias | {key: np.zeros(np.shape(self.bias[key])) + value})
 
 
+class _Placed(NamedTuple):
+    """One transistor's model, and its ports."""
+
+    model: Partial
+    ports: Int[Array, "finger segment"]
+
+
 def _on_fingers(
-    model: Partial, ambient: Scalar, others: Float[Array, " source"], rise: PerPort, bias: Any
+    models: tuple[_Placed, ...], ambient: Scalar, fixed: PerPort, rise: PerPort, bias: Any
 ) -> Dissipation:
-    """Run a model on the fingers. The other sources keep their own power."""
-    sizes = model.args[0]
-    power, current, valid = model(ambient + rise[: sizes.size].reshape(sizes.shape), bias)
-    return Dissipation(jnp.append(power, others), jnp.append(current, 0 * others), valid)
+    """Run each model on its fingers. Other ports keep their `fixed` power.
+
+    In the bias, the keys of the second model start with "1.", and so on.
+    """
+    power, current, valid = jnp.asarray(fixed), jnp.zeros(len(fixed)), jnp.array(True)
+    for n, (model, ports) in enumerate(models):
+        prefix = f"{n}." if n else ""
+        values = {key.removeprefix(prefix): v for key, v in bias.items() if key.startswith(prefix)}
+        watts, amperes, holds = model(ambient + jnp.asarray(rise)[ports], values)
+        power, current = power.at[ports].set(watts), current.at[ports].set(amperes)
+        valid &= holds
+    return Dissipation(power, current, valid)
 
 
 def _of_function(function: Partial, ambient: Scalar, rise: PerPort, bias: Any) -> Dissipation:
@@ -74,21 +89,26 @@ def _of_function(function: Partial, ambient: Scalar, rise: PerPort, bias: Any) -
 
 
 def drive_key(study: Study) -> str:
-    """Return the key of [device] that drives the transistor."""
-    values = study.values
-    if "device.model" not in values:
+    """Return the key that drives the first device model."""
+    if not study.devices:
         raise InputError(
             "The study has no [device] table. 'zth new --example hbt-collapse' shows one."
         )
-    return next(key for key in DRIVES[values["device.model"]] if f"device.{key}" in values)
+    drives = DRIVES[study.device_value("model")]
+    return next(key for key in drives if study.device_value(key) is not None)
+
+
+def driven_ports(thermal: ThermalModel) -> Bool[np.ndarray, " port"]:
+    """Tell which ports belong to the first device model."""
+    return np.array(thermal.layout.tables) == next(iter(thermal.study.devices.values()))
 
 
 def biased_device(
     thermal: ThermalModel, power: PowerFunction | None = None, bias: Any = None
 ) -> BiasedDevice:
-    """Return a user's P(T, bias) if there is one, or else the study's [device]."""
+    """Return a user's P(T, bias) if there is one, or else the study's device models."""
     study, layout, values = thermal.study, thermal.layout, thermal.values
-    design, fingers = layout.design, layout.fingers
+    design = layout.design
     if power is not None:
         return BiasedDevice(Partial(_of_function, Partial(power), design.laws.ambient), bias)
     if bias is not None:
@@ -96,17 +116,20 @@ def biased_device(
     drive_key(study)  # raises if there is no device
     if study.pins != "finger":
         raise InputError("[device] needs the temperature of every finger. Remove analysis.pins.")
-    shape = (fingers // layout.segments, layout.segments)
-    numbers = {}
-    for key in study.entries():
-        if key.startswith("device.") and key in study.values:
-            value = values.numbers(key, shape[0]) if key.endswith("ballast") else values.number(key)
-            numbers[key.removeprefix("device.")] = value
-    if study.values["device.model"] == "hemt":
-        (table,) = study.finger_tables
-        in_cell = lay_out_fingers(values, table, layout.counts[table]).in_cell
-        model = Partial(devices.hemt, in_cell.width.reshape(shape))
-    else:
-        model = Partial(devices.hbt, (design.x.size * design.y.size)[:fingers].reshape(shape))
-    device = Partial(_on_fingers, model, design.laws.ambient, design.power[fingers:])
+    models, numbers = [], {}
+    for n, (path, table) in enumerate(study.devices.items()):
+        counts = layout.counts[table]
+        ports = np.flatnonzero(np.array(layout.tables) == table).reshape(-1, counts.segments)
+        for key in study.entries():
+            if key.startswith(f"{path}.") and key in study.values:
+                listed = key.endswith("ballast")
+                value = values.numbers(key, len(ports)) if listed else values.number(key)
+                numbers[key.replace(f"{path}.", f"{n}." if n else "", 1)] = value
+        if study.values[f"{path}.model"] == "hemt":
+            widths = lay_out_fingers(values, table, counts).in_cell.width
+            model = Partial(devices.hemt, widths.reshape(ports.shape))
+        else:
+            model = Partial(devices.hbt, (design.x.size * design.y.size)[ports])
+        models.append(_Placed(model, ports))
+    device = Partial(_on_fingers, tuple(models), design.laws.ambient, design.power)
     return BiasedDevice(device, numbers)

@@ -19,7 +19,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from explorer.electrothermal import broyden
-from explorer.electrothermal.device import VOLTS_PER_E_FOLD, BiasedDevice, biased_device, drive_key
+from explorer.electrothermal.device import (
+    VOLTS_PER_E_FOLD,
+    BiasedDevice,
+    biased_device,
+    drive_key,
+    driven_ports,
+)
 from explorer.electrothermal.results import Hogging
 from explorer.electrothermal.steady import stable_state
 from explorer.electrothermal.thermal import ThermalModel
@@ -66,18 +72,21 @@ class _Continuation:
         """Tell whether every finger's current rises with the drive."""
         d_bias = {k: np.full(np.shape(v), float(k == self.key)) for k, v in source.bias.items()}
         d_current = np.asarray(feedback.sensitivity(model, *source, d_bias, at.rise)[1])
-        layout = self.thermal.layout
-        return bool(d_current[: layout.fingers].reshape(-1, layout.segments).sum(1).min() > 0)
+        study, of_ports = self.thermal.study, d_current[driven_ports(self.thermal)]
+        segments = study.count_of(next(iter(study.devices.values())), "segments")
+        return bool(of_ports.reshape(-1, segments).sum(1).min() > 0)
 
     def _follow(self, model: PortSurrogate, source: BiasedDevice, end: float) -> _BranchEnd:
         """Continue to the onset, or to x = `end`. A finite end that is not reached has no state."""
         x, step, last = _START, 1.0, None
         while x < end:
             trial = min(x + step, end)
-            guess = self.thermal.cold if last is None else last.rise
             driven = source.with_value(self.key, self.drive_at(source, trial))
-            state = driven.equilibrium(model, guess, _NEWTON_STEPS)
-            on_branch = state.converged and np.abs(state.rise - guess).max() <= _MAX_JUMP
+            if last is None:  # other sources may have heated it by any amount
+                on_branch = (state := driven.equilibrium(model, self.thermal.cold)).converged
+            else:
+                state = driven.equilibrium(model, last.rise, _NEWTON_STEPS)
+                on_branch = state.converged and np.abs(state.rise - last.rise).max() <= _MAX_JUMP
             if on_branch and self._currents_rise(model, driven, state):
                 if state.rise.max() > _MAX_RISE or not state.output.valid:
                     return _BranchEnd(False, x, last if end == np.inf else None)
@@ -144,10 +153,10 @@ def find_hogging(study: Study, values: Mapping[str, Any] | None = None) -> Hoggi
     """Find where an HBT's fingers stop sharing current, and follow the stable branch past there."""
     thermal = ThermalModel(study, values, steady_only=True, eager_caller="find_hogging")
     source, branch = biased_device(thermal), _Continuation(thermal)
-    if study.values["device.model"] != "hbt":
+    if study.device_value("model") != "hbt":
         raise InputError('Current hogging needs an HBT: set model = "hbt" in [device].')
     has_onset, x, at_onset = branch.onset(source)
-    onset_current = float(at_onset.output.current.sum()) if at_onset else 0.0
+    onset_current = float(at_onset.output.current[driven_ports(thermal)].sum()) if at_onset else 0.0
     first, last = (min(x, 0) - 3, max(x + 0.5, 0)) if has_onset else (-3.0, 0.0)
     slow = thermal.nonlinear and thermal.scope.solver.traits.seconds > _SLOW_DESIGN
     points = _FEW_POINTS if slow else _POINTS

@@ -18,7 +18,13 @@ import numpy as np
 from jaxtyping import Int
 
 from explorer.electrothermal import broyden
-from explorer.electrothermal.device import OUT_OF_RANGE, BiasedDevice, PowerFunction, biased_device
+from explorer.electrothermal.device import (
+    OUT_OF_RANGE,
+    BiasedDevice,
+    PowerFunction,
+    biased_device,
+    driven_ports,
+)
 from explorer.electrothermal.results import OperatingPoint
 from explorer.electrothermal.thermal import ThermalModel
 from explorer.errors import SolveError
@@ -198,12 +204,12 @@ def even_loop_gain(study: Study, values: Mapping[str, Any], ranges: Ranges | Non
     Unlike a stable state's gain it passes smoothly through 1, so it can steer an optimiser.
     """
     thermal = ThermalModel(study, values, ranges, steady_only=True)
-    source, fingers = biased_device(thermal), np.arange(len(thermal.ports)) < thermal.layout.fingers
+    source, fingers = biased_device(thermal), driven_ports(thermal)
 
     def uniform_rise(model: PortSurrogate) -> PerPort:
         def damped_step(rise: PerPort) -> PerPort:
             new = surrogate.steady_rise(model, source.power(rise))
-            return (rise + jnp.where(fingers, new[: fingers.sum()].mean(), new)) / 2
+            return (rise + jnp.where(fingers, new[fingers].mean(), new)) / 2
 
         start: PerPort = jnp.asarray(thermal.cold)
         return loops.repeat(_AVERAGING_STEPS, damped_step, start)

@@ -41,16 +41,16 @@ Times = Float[np.ndarray, " time"]
 
 def tones_of(study: Study) -> tuple[float, ...]:
     """Return the frequencies of [device.tones], if any."""
-    return tuple(study.values.get("device.tones.frequencies", ()))
+    return tuple(study.device_value("tones.frequencies", ()))
 
 
 def bias_series(study: Study, bias: Any, phases: Float[np.ndarray, "time tone"]) -> Any:
     """Repeat a bias along a leading axis, and add the study's tones at some phases, if any."""
     series = jax.tree.map(lambda a: np.broadcast_to(a, (len(phases), *np.shape(a))), bias)
     if phases.size:
-        key = study.values["device.tones.on"]
-        cosines = np.cos(phases + study.values.get("device.tones.phases", 0.0)).sum(1)
-        series[key] = series[key] + study.values["device.tones.amplitude"] * cosines
+        key = study.device_value("tones.on")
+        cosines = np.cos(phases + study.device_value("tones.phases", 0.0)).sum(1)
+        series[key] = series[key] + study.device_value("tones.amplitude") * cosines
     return series
 
 

@@ -31,7 +31,7 @@ from explorer.study import library
 from explorer.study.axes import check_together
 from explorer.study.fields import Number
 from explorer.study.goal import read_tolerances
-from explorer.study.model import Study
+from explorer.study.model import Study, is_of_device
 from explorer.study.schema import entry_names
 from explorer.units import NUMBER, with_unit
 from kernels.numerics.backend import Array, Scalar
@@ -39,7 +39,7 @@ from kernels.numerics.backend import Array, Scalar
 _MAX_SIGMAS = 4.0  # at which samples are clipped; by judgement, and it affects 1 in 16,000
 _SIGMAS_IN_A_SPREAD = 2.0  # the library's spreads hold about 95% of the reports
 _TIE = 1e-9  # peaks that differ by a smaller share are equal, and their slopes are averaged
-_IRRELEVANT_PREFIXES = ("probes.", "device.", "reliability.")
+_IRRELEVANT_PREFIXES = ("probes.", "reliability.")
 _CAPACITY_KEYS = (".density", ".specific_heat")
 _COUNT_KEYS = (".count", ".segments", ".rows", ".columns", ".every", ".first")
 _IRRELEVANT_SUFFIXES = (*_COUNT_KEYS, ".profile", ".max_temperature")
@@ -106,7 +106,11 @@ def _relevant_paths(study: Study) -> list[str]:
                 continue
             if key.endswith((".k", ".k_lateral", ".k_vertical")):
                 value = study.value(key) if key.endswith(".k") == isotropic else None
-        if key.startswith(_IRRELEVANT_PREFIXES) or key.endswith(_IRRELEVANT_SUFFIXES):
+        if (
+            key.startswith(_IRRELEVANT_PREFIXES)
+            or key.endswith(_IRRELEVANT_SUFFIXES)
+            or is_of_device(key)
+        ):
             continue
         if isinstance(value, tuple):
             is_xy, nonzero = key.endswith((".center", ".size")), np.flatnonzero(value)

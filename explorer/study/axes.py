@@ -7,16 +7,17 @@ Each line of [sweep] is an *axis*: a path with a list or a range of values. The 
 
 import itertools
 import math
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from explorer.errors import InputError, shown, suggest
 from explorer.study import limits
 from explorer.study.fields import ListOf, ListOrRange, Number
-from explorer.study.model import Parameter, Study, SweepAxis, power_key
+from explorer.study.model import Parameter, Study, SweepAxis, is_of_device, power_key
 
 # These have no default, so they can vary only if the study sets them.
-_OPTIONAL_PREFIXES = "power.pulse.", "device.", "reliability."
+_OPTIONAL_PREFIXES = "power.pulse.", "reliability."
 _OPTIONAL_SUFFIXES = ".profile", ".pitch_pattern", ".max_temperature"
 _OPTIONAL_SHAPE_KEYS = "size", "center", "margin", "height", "to_layer", "mean_free_path"
 _ARRAY_KEYS = "columns", "column_pitch", "rows", "row_pitch"
@@ -45,7 +46,7 @@ def flatten_paths(
 def sweepable(study: Study, path: str, key: str) -> Parameter:
     """Resolve a path that a sweep may vary. Errors call it `key`."""
     parameter = study.parameter(path)
-    if parameter.key.startswith(("device.", "reliability.")) or "max_temperature" in parameter.key:
+    if is_of_device(parameter.key) or re.search(r"^reliability\.|max_temperature", parameter.key):
         raise InputError(f"{key} changes nothing that a sweep stores. Use --set for it.")
     return parameter
 
@@ -105,9 +106,10 @@ def check_together(study: Study, varied: Sequence[Parameter], materials: Sequenc
     in_use = {name.lower() for name in (*materials, *(study.values[key] for key in fixed))}
     for key in (parameter.key for parameter in varied):
         is_shape = key.startswith(("layers.", "blocks.")) and key.rpartition(".")[2] in shape_keys
+        is_optional = key.startswith(_OPTIONAL_PREFIXES) or key.endswith(_OPTIONAL_SUFFIXES)
         if key.startswith("materials."):
             _check_material_property(study, key, keys, in_use)
-        elif is_shape or key.startswith(_OPTIONAL_PREFIXES) or key.endswith(_OPTIONAL_SUFFIXES):
+        elif is_shape or is_optional or is_of_device(key):
             if key not in study.values:
                 raise InputError(f"{key} cannot vary, since the study does not set it.")
         elif key.startswith("power.") and not study.has_fingers:

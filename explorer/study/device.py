@@ -1,4 +1,4 @@
-"""The schema of a study's [device] table: a transistor model, its bias and optional tones.
+"""The schema of a [device] table: a transistor model, its bias and optional tones.
 
 The models are "hemt", a field-effect transistor with the drain current of [Angelov 1992], and
 "hbt", a bipolar transistor. `kernels/electrothermal/devices.py` states their equations. *Tones* are
@@ -71,34 +71,34 @@ DEVICE = Record(
 )
 
 
-def with_defaults(table: Mapping[str, Any]) -> dict[str, Any]:
-    """Check a table against its model, and fill in what it leaves out."""
+def with_defaults(table: Mapping[str, Any], path: str = "device") -> dict[str, Any]:
+    """Check the table at a path against its model, and fill in what it leaves out."""
     model = table["model"]
     keys, drives = _MODEL_KEYS[model], DRIVES[model]
     for key in table.keys() - keys.keys() - {"model", "tones"}:
-        raise InputError(f"device.{key} is no key of the {model} model. It has: {', '.join(keys)}.")
+        raise InputError(f"{path}.{key} is no key of the {model} model. It has: {', '.join(keys)}.")
     if not table.keys() & drives:
-        raise InputError(f"[device] has no drive. Add {' or '.join(drives)}.")
+        raise InputError(f"[{path}] has no drive. Add {' or '.join(drives)}.")
     filled = {key: default for key, (_, default) in keys.items() if key not in drives} | dict(table)
     if missing := [key for key, value in filled.items() if value is None]:
-        raise InputError(f"[device] lacks {', '.join(missing)}, which the {model} model needs.")
+        raise InputError(f"[{path}] lacks {', '.join(missing)}, which the {model} model needs.")
     if tones := table.get("tones"):
-        filled["tones"] = _read_tones(tones, table)
+        filled["tones"] = _read_tones(tones, table, path)
     return filled
 
 
-def _read_tones(tones: Mapping[str, Any], table: Mapping[str, Any]) -> dict[str, Any]:
+def _read_tones(tones: Mapping[str, Any], table: Mapping[str, Any], path: str) -> dict[str, Any]:
     """Check the tones against the bias that they are added `on`, whose unit they share."""
     on, frequencies = tones["on"], tuple(tones["frequencies"])
     if on not in table:
-        raise InputError(f"device.tones.on = '{on}', but [device] does not set {on}.")
+        raise InputError(f"{path}.tones.on = '{on}', but [{path}] does not set {on}.")
     if not frequencies or len(set(frequencies)) < len(frequencies):
-        raise InputError("device.tones.frequencies needs one or more frequencies that differ.")
+        raise InputError(f"{path}.tones.frequencies needs one or more frequencies that differ.")
     bias = _FIELDS[on]
     assert isinstance(bias, Number)
-    amplitude = replace(bias, low=0).read(tones["amplitude"], "device.tones.amplitude")
-    bias.check(table[on] - len(frequencies) * amplitude, f"At the trough of the tones, device.{on}")
+    amplitude = replace(bias, low=0).read(tones["amplitude"], f"{path}.tones.amplitude")
+    bias.check(table[on] - len(frequencies) * amplitude, f"At the trough of the tones, {path}.{on}")
     phases = tuple(tones.get("phases", [0.0] * len(frequencies)))
     if len(phases) != len(frequencies):
-        raise InputError(f"device.tones.phases needs {len(frequencies)} angles, one for each tone.")
+        raise InputError(f"{path}.tones.phases needs {len(frequencies)} angles, one for each tone.")
     return {"on": on, "amplitude": amplitude, "frequencies": frequencies, "phases": phases}

@@ -48,7 +48,6 @@ _SIDES = {"span": ("min", "max"), "total_width": ("min", "max"), "spacing": ("mi
 _REQUIRED_PATH = {
     "pulse_peak_rise": "power.pulse.period",
     "pulse_rise": "power.pulse.period",
-    "loop_gain": "device.model",
     "span": "fingers.count",
     "total_width": "fingers.count",
 }
@@ -158,6 +157,8 @@ def read_goal(study: Study, raw: object) -> Goal:
             raise InputError(
                 f"[optimize] uses {name}, which needs {_REQUIRED_PATH[name]} in the study."
             )
+        if name == "loop_gain" and not study.devices:
+            raise InputError("[optimize] uses loop_gain, which needs device.model in the study.")
     for name, key in {"z_th": "time", "z_magnitude": "frequency"}.items():
         if (name in weights) != (key in table):
             raise InputError(f"optimize.{key} and the objective {name} go together. Give both.")

@@ -9,6 +9,7 @@ with a power of its own: a segment of a finger, or an entry of [[sources]].
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,6 +20,7 @@ from jaxtyping import Shaped
 
 from explorer.errors import InputError, shown, suggest
 from explorer.study import meshes, schema
+from explorer.study.device import DEVICE
 from explorer.study.fields import FieldType, ListOf, Number, NumberPair, OneOrList, Record, Text
 from explorer.study.materials import Definition
 from explorer.units import with_unit
@@ -35,6 +37,15 @@ _COUNTED = {
     "width": "count",
     "profile": "segments",
 }
+
+
+def is_of_device(key: str) -> bool:
+    """Tell whether a key belongs to a device model, and so leaves the heat conduction alone.
+
+    >>> is_of_device("transistors.out.device.vds"), is_of_device("transistors.device.width")
+    (True, False)
+    """
+    return re.match(r"(transistors\.[^.]+\.)?device\.", key) is not None
 
 
 def power_key(table: str, key: str) -> str:
@@ -163,6 +174,17 @@ class Study:
         named = tuple(f"transistors.{name}" for name in self.transistors)
         return ("fingers",) if self.has_fingers else named
 
+    @property
+    def devices(self) -> dict[str, str]:
+        """The path of each device model, such as "device", and that of its transistor."""
+        pairs = [("device", table) for table in self.finger_tables[:1]]
+        pairs += [(f"{table}.device", table) for table in self.finger_tables]
+        return {path: table for path, table in pairs if f"{path}.model" in self.values}
+
+    def device_value(self, key: str, default: Any = None) -> Any:
+        """Return a value of the first device model, which tones, curves and hogging drive."""
+        return self.values.get(f"{next(iter(self.devices), 'device')}.{key}", default)
+
     def followed_by(self, block: str) -> tuple[str, ...]:
         """Return the paths of the transistors that a repeated block follows."""
         names = self.values.get(f"{block}.transistors", ())
@@ -231,7 +253,10 @@ class Study:
         while pending:
             path, entry = pending.popitem()
             if isinstance(entry, Record):
-                pending |= {f"{path}.{k}": v for k, v in entry.fields.items() if k not in _FIXED}
+                if entry is not DEVICE or path in self.devices:
+                    pending |= {
+                        f"{path}.{k}": v for k, v in entry.fields.items() if k not in _FIXED
+                    }
             elif not isinstance(entry, ListOf) and not self._is_set_by_mesh_file(path):
                 leaves[path] = entry
         leaves |= {f"mesh.regions.{name}.material": schema.NAME for name in self.volumes}
@@ -273,9 +298,8 @@ class Study:
     def counted_by(self, key: str) -> tuple[str, ...]:
         """Return the counts that set a list's length. A device's lists cover all cells."""
         table, _, name = key.rpartition(".")
-        if table == "device":
-            first = next(iter(self.finger_tables), "fingers")
-            return tuple(f"{first}.{count}" for count in ("rows", "columns", "count"))
+        if owner := self.devices.get(table):
+            return tuple(f"{owner}.{count}" for count in ("rows", "columns", "count"))
         table = "fingers" if table == "power" else table
         return (f"{table}.{_COUNTED[name]}",) if name in _COUNTED else ()
 

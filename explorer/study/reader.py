@@ -146,6 +146,9 @@ def _assemble(text: str, tables: dict[str, Any]) -> Study:
         members[group] = _unique(group, schema.entry_names(group, entries))
         for name, entry in zip(members[group], entries, strict=True):
             nested[f"{group}.{name}"] = defaults | entry
+            if "device" in entry:
+                path = f"{group}.{name}.device"
+                nested[f"{group}.{name}"]["device"] = with_defaults(entry["device"], path)
     if (back := tables.get("die", {}).get("face_down")) is not None:
         if back not in (layers := members["layers"]):
             raise InputError(f"die.face_down = {shown(back)} is no layer. {suggest(back, layers)}")
@@ -192,8 +195,8 @@ def _warnings(study: Study, tables: Mapping[str, Any]) -> tuple[str, ...]:
     coldest = float(min(ambients[0])) if ambients else study.values["ambient"]
     notes += [*validity.cold_warnings(study, coldest), *validity.film_warnings(study, coldest)]
     keys = {*study.values, *(axis.parameter.key for axis in study.axes)}
-    hint = " Only 'zth simulate' takes it from [device]." if "device" in tables else ""
     for table in study.finger_tables:
+        hint = " Only 'zth simulate' takes it from [device]." * (table in study.devices.values())
         if not keys & {power_key(table, "total"), power_key(table, "per_width")}:
             where = "[power]" if study.has_fingers else table
             notes.append(f"The fingers have no power. Add total or per_width to {where}.{hint}")

@@ -116,7 +116,7 @@ _HEAT: dict[str, Any] = {
 }
 _OWN_KEYS: dict[str, Any] = {"rotation": QuarterTurn(), "max_temperature": TEMPERATURE, **_HEAT}
 TRANSISTOR = Record(
-    {"name": NAME, **FINGERS.fields, **_OWN_KEYS},
+    {"name": NAME, **FINGERS.fields, **_OWN_KEYS, "device": DEVICE},
     FINGERS.required,
     (*FINGERS.exclusive, ("total", "per_width")),
 )

@@ -24,7 +24,17 @@ def _check_tables(study: Study) -> None:
         if key in values and key.startswith("power.") and study.transistors:
             raise InputError(f"{key} belongs to [fingers]. Give each of [[transistors]] its own.")
     if "device.model" in values and count > 1:
-        raise InputError(f"[device] describes one transistor, and the study has {count}.")
+        raise InputError(
+            f"[device] describes one transistor, and the study has {count}. Put a "
+            "[transistors.device] table below each that is to have a model."
+        )
+    if "device" in study.devices and len(study.devices) > 1:
+        raise InputError("[device] and [transistors.device] conflict. Keep only one.")
+    for path in list(study.devices)[1:]:
+        if f"{path}.tones.on" in values:
+            raise InputError(
+                f"{path}.tones: only the first transistor with a model can have tones."
+            )
 
 
 def _check_lists(study: Study) -> None:

@@ -95,7 +95,7 @@ def _curves(found: _Found) -> None:
     curves = explorer.iv_curves(found.study)
     found.charts["heating-curves"] = output_curves(curves)
     found.notes += curves.notes
-    if found.study.values["device.model"] == "hemt":
+    if found.study.device_value("model") == "hemt":
         names = tuple(f"{curves.drive} = {explorer.with_unit(v, 'V')}" for v in curves.drives)
         across, title = (
             (curves.supplies, f"{curves.supply} (V)"),
@@ -117,7 +117,7 @@ def _simulate(study: explorer.Study, jobs: Jobs, table: Table | None, job: Job) 
     job.partial = found = _Found(study)
     runs: dict[str, Callable[[_Found], None]] = {"Duty cycles": _duty}
     runs["Waveform"] = lambda own: _waveform(own, jobs, table)
-    if model := study.values.get("device.model"):
+    if model := study.device_value("model"):
         runs |= {"Bias point": _bias, "Output curves": _curves}
         runs |= {"Hogging": _hogging} if model == "hbt" else {}
     else:

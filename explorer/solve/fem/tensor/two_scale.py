@@ -72,7 +72,7 @@ class _SolvedWindow:
     def energies(self) -> Float[np.ndarray, " 2"]:
         """u^T K u with a watt in each part, K W: within the materials with k(T), and in all."""
         design, total = self.model.design, np.zeros(2)
-        for parities, u in self.field(design.power, np.ones_like).items():
+        for parities, u in self.field(np.asarray(design.power), np.ones_like).items():
             equations = self.model.equations(parities)
             energy = equations.conductance * equations.to_local(u[None])[0] ** 2
             total += energy @ np.append(design.laws.varies, 0)[equations.node_region], energy.sum()
@@ -269,7 +269,7 @@ class TwoScaleModel(TensorModel):
         return corrected
 
     def _defects(self, field: _TwoScaleField) -> tuple[Float[np.ndarray, "_box 2"], ...]:
-        """Return f d and (1 - f) d for the mean of each part and probe, and for each part's peak."""
+        """Return f d and (1 - f) d for each part's and probe's mean, and each part's peak."""
         means, peaks = np.zeros((len(self.mesh.boxes), 2)), np.zeros((len(self.parts), 2))
         for bracket in self._brackets:
             drive = field.power[bracket.parts], field.response
