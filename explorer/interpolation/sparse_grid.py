@@ -35,7 +35,6 @@ _SAFETY_FACTOR = 2.5
 # direct solves, and cannot loosen the test above. The tests of this module bound both counts.
 _MAX_NODES = 13  # along an axis; past that, two halves are cheaper
 _MIN_GAIN = 1.5  # the cost of direct solves over that of a typical fit, from which one is tried
-_MAX_LOSS = 0.15  # of the cost of direct solves: what fits may lose, beyond what others have saved
 _REUSE_LOSS = 0.2  # of a direct solve, which is lost even where a node takes the place of one
 _MAX_TERMS = 8  # of one polynomial, in typical fits
 MAX_COEFFICIENTS = 2**25  # of one polynomial, which take 256 MiB
@@ -53,6 +52,7 @@ class FitCriteria(NamedTuple):
     node_cost: float = 1.0  # in points that are solved directly
     degree: int = 3  # the total degree that usually meets the tolerance
     reused: bool = False  # the caller does not solve a point again that was solved for a fit
+    max_loss: float = 0.15  # of the direct cost: what fits may lose, beyond what others have saved
 
     def typical_solves(self, axes: int) -> int:
         """Count the terms, the corners that are no nodes, and the sampled check points."""
@@ -73,7 +73,7 @@ class FitCriteria(NamedTuple):
 
     def is_worth_trying(self, count: float, axes: int, scattered: bool) -> bool:
         """Tell whether a fit `pays`, and would lose little if it failed."""
-        return self.pays(count, axes) and self.stake(axes, scattered) <= _MAX_LOSS * count
+        return self.pays(count, axes) and self.stake(axes, scattered) <= self.max_loss * count
 
 
 class Piece(NamedTuple):
@@ -220,7 +220,7 @@ class SparseGridInterpolator:
     def fit(self, domain: PointSet, queries: int | None = None) -> list[Piece]:
         """Return the pieces that are cheaper than solving all points, or so many `queries`."""
         self._density = (queries or domain.count) / domain.count
-        self._credit = _MAX_LOSS * self._density * domain.count
+        self._credit = self.criteria.max_loss * self._density * domain.count
         self._reserve = 2 / 3 * self._credit
         pieces, queue = [], [domain]
         while queue:

@@ -51,7 +51,9 @@ class ReferenceResponses:
         self.kinks = [self._kinks_along(axis, line) for axis, line in enumerate(domain.axes)]
         self.batch = int(np.clip(_BATCH_BYTES // (8 * np.prod(self._shape)), 1, 128))
         share, node_cost = _SLOW_SOLVER if sampler.is_slow else _FAST_SOLVER
-        criteria = FitCriteria(share * tolerance, share * tolerance / 2, node_cost=node_cost)
+        # A hard model has far more queries than are guessed here, so its fit is not given up early.
+        allowed = share * tolerance
+        criteria = FitCriteria(allowed, allowed / 2, node_cost=node_cost, max_loss=1.0)
         self.error = 0.0  # of the interpolation, as a share of the largest R_ii
         if criteria.pays(queries := _QUERIES_PER_AXIS ** len(knots), len(knots)):
             self._fit(domain, criteria, queries)

@@ -1,6 +1,7 @@
 """Whole chips, as whole processes, in multiples of a process that only starts JAX."""
 
 import statistics
+from itertools import pairwise
 
 from tests.benchmarks.bench_wait import BASELINE
 from tests.benchmarks.timing import process, show, zth
@@ -41,8 +42,9 @@ def run(folder):
         settings = (f"--set={path}={value}" for path, value in changes.items())
         return zth("solve", mmic, "--steady", *settings)[0]
 
-    few, more = with_cells(2), with_cells(4)
-    show("gan-mmic --steady: 16 cells over 4", f"{more:.1f} s, {more / few:.1f}x", "target 2x")
+    for (n, few), (m, more) in pairwise((side**2, with_cells(side)) for side in (2, 4, 8)):
+        figure = f"{more:.1f} s, {more / few:.1f}x"
+        show(f"gan-mmic --steady: {m} cells over {n}", figure, "target 2x")
     seconds = zth("sweep", chip, *axes, *options)[0]
     show(
         "32 x 32 designs of chip-mmic", f"{seconds:.0f} s, {seconds / one:.0f} solves", "target 40"
