@@ -33,6 +33,8 @@ FACTORS = 2  # a result is a scale times a ratio, and both may be off by the tol
 # These three are chosen, and docs/sweeps.md promises them.
 NONLINEAR_TOLERANCE = 1e-4  # of rises with k(T); no tolerance of a study asks for more
 _RESULTS_SHARE = 1 / 4  # of the study's tolerance
+# A slower design is a chip, whose rough mesh jumps by more than that between designs.
+_CHIP_SECONDS, _CHIP_SHARE = 10.0, 2.0
 _BATCHED_TOLERANCE = 1e-3  # a package's solves are far more accurate than a mesh's, and stay so
 _FLOOR = 1e-3  # of the ports' mean peak: a smaller rise is only as accurate as one of this size
 _TINY = 1e-100  # K, stands for the rise of a design without power
@@ -146,7 +148,8 @@ def _pulse_weight(job: Job) -> float:
 
 def results_tolerance(job: Job) -> float:
     """Return the error that interpolation may add to an entry of `encode_results`."""
-    share = _RESULTS_SHARE * job.study.tolerance
+    is_chip = job.frame.seconds > _CHIP_SECONDS
+    share = job.study.tolerance * (_CHIP_SHARE if is_chip else _RESULTS_SHARE)
     return (min(share, _BATCHED_TOLERANCE) if job.frame.batched else share) / FACTORS
 
 
