@@ -97,9 +97,10 @@ def refine(ladder: Ladder, tolerance: float, preview: bool = False) -> TensorMod
         error, worst = estimate.steady_error(model, finer)
         last = n == len(LEVELS) or oversize(finer, len(shares))
         last = last or oversize(finest := on_level(n), 2)
-        if dynamic and (error <= aim or last):
+        allowed = tolerance if last else aim
+        if dynamic and error <= allowed:
             error = max(error, estimate.dynamic_error(model, finer, worst))
-        if dynamic and (error <= aim or last):
+        if dynamic and error <= allowed:
             error = max(error, estimate.heating_time_error(model, finer))
         if error <= aim or last:
             break
