@@ -25,7 +25,6 @@ from kernels.mesh.elements import Element, make_element
 _LONGEST_REACH = 48.0  # over the narrow side of a typical part
 _SHORTEST_REACH = 6.0  # likewise; parts that crowd so have too little fine detail to cut out
 _LARGEST_CLUSTER = 1 / 4  # of all parts
-_LINKED = 0.7  # of the reach: parts with a smaller gap share a window
 _NEAR = 0.6  # of the reach: a block or a probe that is further from the parts is left out
 _SNAPPED = 0.2  # of the reach: a face so near to a window's wall moves on to it, to leave no sliver
 _CLEAR = 0.5  # of the reach: a wall that is so far from every face becomes a plane of the chip
@@ -52,8 +51,11 @@ def _gaps(first: Boxes, second: Boxes) -> Float[np.ndarray, "first second"]:
 
 
 def _clusters(parts: Boxes, reach: float) -> list[Indices]:
-    """Group the parts by single linkage."""
-    linked, label = _gaps(parts, parts) < _LINKED * reach, np.arange(len(parts))
+    """Group the parts that lie within one reach of each other, by single linkage.
+
+    Across a shorter gap the rough mesh has no exponentials, so its error spoils the coupling too.
+    """
+    linked, label = _gaps(parts, parts) < reach, np.arange(len(parts))
     while ((least := np.where(linked, label, len(parts)).min(1)) != label).any():
         label = least[least]
     return [np.flatnonzero(label == n) for n in np.unique(label)]

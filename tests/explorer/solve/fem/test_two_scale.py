@@ -200,3 +200,18 @@ def test_another_spacing_of_the_cells_solves_no_fine_window_again(monkeypatch):
             explorer.solve_study(study, {"transistors.a.column_pitch": spacing}, steady=True)
         counts.append(len(fine))
     assert 0 < counts[0] == counts[1] <= 4  # two kinds among eight fingers, on two levels
+
+
+@SLOW
+def test_close_fingers_keep_their_coupling_where_other_faces_cut_between_them():
+    row = {"transistors.a.pitch_pattern": um(24, 50), "transistors.a.length": um(0.5)}
+    study = symmetric_row(row | {"analysis.tolerance": 0.02})
+    gates = {
+        f"sources.g{n}": {"center": um(x, 170), "size": um(0.5, 75), "power": "0.2 W"}
+        for n, x in enumerate([-42, -22, 22, 42])
+    }
+    with scales(1):
+        expected = explorer.solve_study(study := study.with_values(gates), dynamic=False)
+    with scales(2):
+        solution = explorer.solve_study(study, dynamic=False)
+    assert miss(solution, expected, "r_th") <= min(solution.error, 5e-3)
