@@ -172,7 +172,9 @@ def wall_planes(chip: Design, windows: Sequence[Window]) -> Lines:
     """
     sizes = np.array([[w.design.x.extent, w.design.y.extent] for w in windows])
     lateral = centered(sizes) + [w.origin[:2, None] for w in windows]
-    narrow = sizes < 3 * windows[0].reach  # the ends of a long finger matter little
+    # The ends of a long finger matter little.
+    least = [np.diff(boxes(w.design)[: len(w.design.power), :2]).min((0, 2)) for w in windows]
+    narrow = np.array(least) < windows[0].reach
     x, y = (lateral[narrow[:, n], n] for n in (0, 1))
     depths = np.array([w.design.stack.thickness.sum() for w in windows])
     planes, clearance = [], _CLEAR * windows[0].reach

@@ -37,6 +37,14 @@ def test_steady_temperatures_lie_within_their_error(name, always_meshed):
     assert_within_stated_error(solution, expected)
 
 
+@SLOW
+@pytest.mark.parametrize("name", ["chip-mmic", "chip-hbt-flip"])
+def test_chips_with_their_matrix_agree_with_independent_finite_elements(name):
+    study, expected = reference(name)
+    solution = explorer.solve_study(study, dynamic=False)
+    assert_within_stated_error(solution, expected, 2e-2)
+
+
 def test_a_tighter_tolerance_tightens_them():
     study, expected = reference("structure-mesa", {"analysis.tolerance": 8e-4})
     assert_within_stated_error(explorer.solve_study(study, steady=True), expected, 1e-3)

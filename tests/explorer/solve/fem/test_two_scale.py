@@ -9,7 +9,6 @@ import tomlkit
 import explorer
 from explorer.solve.fem.tensor import ladder, two_scale
 from tests.cases import reference
-from tests.explorer.solve.fem.test_chips import assert_within_stated_error
 
 SLOW = pytest.mark.slow
 FINER = {"analysis.tolerance": 3e-3}
@@ -128,14 +127,6 @@ def test_steady_rises_of_chips_without_symmetry_lie_within_their_error(seed):
             solution = explorer.solve_study(study, **options)
         wrong = miss(solution, expected, "rise", "peak_rise", "probe_rise")
         assert wrong <= min(solution.rise_error, 1e-2)
-
-
-@SLOW
-@pytest.mark.parametrize("name", ["chip-mmic", "chip-hbt-flip"])
-def test_chips_with_their_matrix_agree_with_independent_finite_elements(name):
-    study, expected = reference(name)
-    solution = explorer.solve_study(study, dynamic=False)
-    assert_within_stated_error(solution, expected, 2e-2)
 
 
 def symmetric_row(changes):
