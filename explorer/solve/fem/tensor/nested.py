@@ -7,7 +7,8 @@ level. If each level leaves a share q of the error of the one before, its error 
     error = q/(1 - q) |fine - coarse| + e
 
 over the ports' means and peaks and the probes, as a share of the highest rise. The allowance e is
-the level's typical error, since two levels can agree by chance. Derived here.
+the level's typical error, since two levels can agree by chance. On two scales it is that of the
+rough chip, which is one level behind. Derived here.
 """
 
 from __future__ import annotations
@@ -53,7 +54,7 @@ def steady_state(ladder: Ladder, power: Power, tolerance: float) -> SteadyState:
         rises = np.append(mean, peak)
         if coarse_rises is not None:
             change = np.abs(rises - coarse_rises).max() / (peak.max() or 1.0)
-            error = _REMAINDER * change + model.level.error
+            error = _REMAINDER * change + LEVELS[number - bool(ladder.windows)].error
             error = max(error, model.splitting_error(solution.by_parities))
         if error <= tolerance or not solution.converged:
             converged, reached = np.asarray(solution.converged), np.asarray(min(error, tolerance))
