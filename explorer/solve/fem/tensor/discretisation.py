@@ -144,9 +144,9 @@ class TensorDiscretisation(Discretisation):
         """Solve for the design's power alone, by nested iteration."""
         split, shares = solids.in_parts(self.scope, design)
         ladder, power = Ladder(split, shares, symmetry_of(split)), np.asarray(design.power)
-        return _climb(ladder.on_two_scales(), lambda on: nested.steady_state(on, power, tolerance))[
-            1
-        ]
+        ladder = ladder.on_two_scales()
+        _, steady = _climb(ladder, lambda on: nested.steady_state(on, power, tolerance))
+        return steady
 
     def field_error(
         self, design: Design, precision: Precision, points: Lines, time: float

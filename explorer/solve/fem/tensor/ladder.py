@@ -49,10 +49,9 @@ def two_scale_reach(design: Design, symmetry: Symmetry) -> float:
 def correction_level(design: Design, symmetry: Symmetry, number: int) -> RefinementLevel:
     """Return the level of a mesh that only corrects an accurate result. A chip's has a floor."""
     has_blocks = design.structure is not None and len(design.structure.low) > 0
-    reach = windows.reach_of(design) if has_blocks else 0.0
+    if not has_blocks or not (reach := windows.reach_of(design)):
+        return LEVELS[number]
     for floor in reach * np.array(_CORRECTION_FLOORS):
-        if not reach:
-            break
         mesh = build_mesh(design, symmetry, LEVELS[0]._replace(floor=floor), 1.0)
         if math.prod(mesh.unknowns(mesh.parities[0])) <= _CORRECTION_UNKNOWNS:
             break

@@ -209,10 +209,8 @@ class TwoScaleModel(TensorModel):
 
     def impedance(self, projections: Projections) -> FactoredPoleResidue:
         """Append the windows' modes. Those of the rough ones are imaginary, and so subtract."""
-        to_ports, terms = (
-            self._on_classes(projections) @ self.shares.T,
-            [super().impedance(projections)],
-        )
+        to_ports = self._on_classes(projections) @ self.shares.T
+        terms = [super().impedance(projections)]
         for bracket in self._brackets:
             for (tau, vectors), unit in (bracket.fine.modes, 1), (bracket.rough.modes, 1j):
                 terms.append(FactoredPoleResidue(tau, unit * vectors @ to_ports[bracket.parts]))
