@@ -59,10 +59,22 @@ class SolvedDesign(NamedTuple):
         allowed = reliability.allowed_rises(values, self.layout.tables)
         if max_power and allowed is not None:
             reliability.check_limits(values)
-            noise = float(outcome.pulsed.error) if outcome.pulsed else 0.0
-            scale = reliability.largest_scale(partial(self._usage, allowed), 1.0, noise)
-            solution = replace(solution, max_power=design.power.sum() * scale)
+            solution = replace(solution, max_power=design.power.sum() * self.largest_scale(allowed))
         return replace(solution, notes=design_warnings(family.study, self.layout, outcome))
+
+    def largest_scale(self, allowed: Float[Array, " port"]) -> float:
+        """Return the factor on the power at which the first port meets its `allowed` rise.
+
+        If k(T) multiplies the linear rise by g, and ln g grows in proportion to the rise, then
+        d ln(rise)/d ln(power) is about 1 + ln g. That guess saves the search a solve.
+        """
+        steady, pulsed, power = self.outcome.steady, self.outcome.pulsed, self.layout.design.power
+        with np.errstate(all="ignore"):
+            gain = steady.mean[: len(power)].max() / (steady.r_th @ power).max()
+            slope = 1 + np.log(gain) * operating_state(self.outcome).peak.max() / steady.peak.max()
+        slope = float(slope) if is_converged(steady) and np.isfinite(slope) else 1.0
+        noise = float(pulsed.error) if pulsed else 0.0
+        return reliability.largest_scale(partial(self._usage, allowed), noise, slope)
 
     def _usage(self, allowed: Float[Array, " port"], scale: float) -> float:
         """Return the largest share of its allowed rise that a port has at a multiple of the power.

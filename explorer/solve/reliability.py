@@ -61,31 +61,34 @@ def allowed_rises(values: Values, tables: Sequence[str]) -> Float[Array, " port"
     return values.stack(limits) - values.number("ambient")
 
 
-def largest_scale(peak_at: Callable[[float], float], allowed: float, noise: float = 0.0) -> float:
-    """Solve peak_at(scale) = allowed for the factor on the power. NaN if there is no root.
+def largest_scale(
+    usage_at: Callable[[float], float], noise: float = 0.0, first_slope: float = 1.0
+) -> float:
+    """Find the factor on the power at which the rise, over that allowed, is 1. NaN if none is.
 
     The rise is nearly a power law in the factor, so this is the secant method in log-log
-    coordinates, safeguarded by geometric bisection. It needs no initial bracket, and `peak_at` may
-    give NaN, as in thermal runaway, which counts as too hot. Its relative `noise` is not smooth,
-    so the search stops well within that, and does not try for more.
+    coordinates, safeguarded by geometric bisection. It needs no initial bracket, and `usage_at` may
+    give NaN, as in thermal runaway, which counts as too hot. Its relative `noise` is not smooth.
+    So the search stops within that, with a secant step that leaves a small part of it.
 
-    >>> round(largest_scale(lambda scale: 10 * scale**2, 40.0), 6)
+    >>> round(largest_scale(lambda scale: scale**2 / 4), 6)
     2.0
     """
     low, high, scale = 0.0, math.inf, 1.0
-    tolerance, last_scale, last_peak = max(_RELATIVE_TOLERANCE, noise / 10), 0.0, 0.0
+    last_scale, last_usage = 0.0, 0.0
     for _ in range(_MAX_ITERATIONS):
-        peak = peak_at(scale)
-        if peak == 0 or high - low < 1e-9 * low:
+        usage = usage_at(scale)
+        if usage == 0 or high - low < 1e-9 * low:
             break
-        low, high = (scale, high) if peak < allowed else (low, scale)
-        slope = math.log(peak / last_peak) / math.log(scale / last_scale) if last_scale else 1.0
-        secant = scale * (allowed / peak) ** (1 / max(slope, _MIN_LOG_SLOPE))
-        collapsed = high - low <= tolerance * low  # the bracket, around a jump of the noise
-        if abs(peak / allowed - 1) < (tolerance + noise if collapsed else tolerance):
+        low, high = (scale, high) if usage < 1 else (low, scale)
+        slope = first_slope
+        if last_scale:
+            slope = math.log(usage / last_usage) / math.log(scale / last_scale)
+        secant = scale / usage ** (1 / max(slope, _MIN_LOG_SLOPE))
+        if abs(usage - 1) < _RELATIVE_TOLERANCE + (noise if last_scale else noise / 10):
             return secant
-        if math.isfinite(peak):
-            last_scale, last_peak = scale, peak
+        if math.isfinite(usage):
+            last_scale, last_usage = scale, usage
         bisection = math.sqrt(low * high) if low else high / 4
         scale = secant if low < secant < high else bisection
     return math.nan

@@ -42,7 +42,6 @@ class Precision(NamedTuple):
     heating_time: float  # s; errors also count against the rise after heating for so long
     dynamic: bool  # or only the steady state is needed
     preview: bool = False  # take the coarsest mesh, with iterations that stop early
-    differentiable: bool = False  # one mesh must hold everything, so that it has an adjoint
 
 
 def memory_cache(
@@ -86,6 +85,10 @@ class Discretisation(ABC):
     @abstractmethod
     def probe_impedances(self, design: Design, band: RateBand) -> Iterator[ProbeImpedance]:
         """Yield the impedance to the probes over a band, on ever finer meshes."""
+
+    def for_derivatives(self, model: FullOrderModel) -> FullOrderModel:
+        """Return the model whose adjoint gives the derivatives of another: by default, itself."""
+        return model
 
     def steady_state(self, design: Design, tolerance: float) -> SteadyState | None:
         """Return the steady rises without R_TH. None: this kind of mesh has no such shortcut."""

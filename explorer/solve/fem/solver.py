@@ -94,24 +94,23 @@ class FiniteElementSolver:
         rate = max(rate, self._grids.rate)
         return Precision(tolerance, rate, heating_time, dynamic, request.preview)
 
-    def _solve(
-        self, design: Design, dynamic: bool, neighbours: Neighbours | None = None
-    ) -> ModelReadings:
-        """Only a solve for JAX has `neighbours`, though perhaps none."""
-        precision = self._precision(design, dynamic)._replace(differentiable=neighbours is not None)
-        model = self._discretisation.model(design, precision, neighbours or ())
+    def _solve(self, design: Design, dynamic: bool, neighbours: Neighbours = ()) -> ModelReadings:
+        model = self._discretisation.model(design, self._precision(design, dynamic), neighbours)
         return ModelReadings(model, design, self._grids)
 
     def _trace(self, varied: Varied, design: Design, dynamic: bool) -> Readings:
         from explorer.solve.fem.tracing import Host, HostSolution, TracedReadings
 
         def solve(design: Design, neighbours: Neighbours, powers: Powers) -> HostSolution:
-            readings = self._solve(design, dynamic, neighbours)
+            readings = linearised = self._solve(design, dynamic, neighbours)
+            model = self._discretisation.for_derivatives(readings.model)
+            if model is not readings.model:
+                linearised = ModelReadings(model, design, self._grids)
             # The steady field may be taken as even only if every change of the power is even.
             powers = np.eye(len(design.power)) if self._request.free_power else powers
-            readings.parities = readings.model.parities_of(powers)
+            readings.parities = linearised.parities = model.parities_of(powers)
             r_th = readings.resistance().r_th
-            return HostSolution(readings.model, readings, r_th, partial(Adjoint, readings))
+            return HostSolution(model, readings, r_th, partial(Adjoint, linearised))
 
         host = Host(self._scope, varied, solve, self._discretisation.for_model)
         return TracedReadings(host, design, self._grids)

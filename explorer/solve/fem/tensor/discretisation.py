@@ -26,6 +26,7 @@ from explorer.solve.fem.discretisation import (
     memory_cache,
 )
 from explorer.solve.fem.levels import FINEST_AUXILIARY, LEVELS
+from explorer.solve.fem.model import FullOrderModel
 from explorer.solve.fem.projection import RateBand
 from explorer.solve.fem.reductor import Reductor
 from explorer.solve.fem.tensor import estimate, nested, refinement, solids
@@ -125,20 +126,34 @@ class TensorDiscretisation(Discretisation):
     ) -> tuple[Ladder, TensorModel]:
         split, shares = solids.in_parts(self.scope, design)
         symmetry = _common_symmetry(split, *neighbours)
-        tolerance, rate, heating_time, dynamic, preview, differentiable = precision
+        tolerance, rate, heating_time, dynamic, preview = precision
         ladder = Ladder(split, shares, symmetry, rate, heating_time, dynamic)
         pattern = (design.power / (design.power.sum() or 1.0)).round(12)
         unscaled = design._replace(power=pattern, pulse=None)
         key = trees.as_bytes((unscaled, tolerance, rate, heating_time, preview, symmetry))
-        if self._latest and key == self._latest[0]:
-            solved = self._latest[1]
-            if solved.dynamic >= dynamic and not (differentiable and solved.windows):
-                return self._latest[1:]
+        if self._latest and key == self._latest[0] and self._latest[1].dynamic >= dynamic:
+            return self._latest[1:]
         self._latest = None  # which frees its memory first
-        if tolerance and not (preview or differentiable):
+        if tolerance and not preview:
             ladder = ladder.on_two_scales()
         self._latest = key, *_climb(ladder, lambda on: refinement.refine(on, tolerance, preview))
         return self._latest[1:]
+
+    def for_derivatives(self, model: FullOrderModel) -> FullOrderModel:
+        """Replace two scales by one mesh: the rough chip's, without its floor.
+
+        That has about the size of the mesh which estimates their error, and no windows to follow.
+        """
+        assert isinstance(model, TensorModel)
+        if not model.level.floor:
+            return model
+        ladder = Ladder(
+            model.design, model.shares, model.mesh.symmetry, model.rate, model.mesh.heating_time
+        )
+        whole = ladder.one_mesh(model.level._replace(floor=0.0))
+        if reason := refinement.too_large(whole.mesh, len(model.shares)):
+            raise InputError(reason)
+        return whole
 
     def steady_state(self, design: Design, tolerance: float) -> SteadyState:
         """Solve for the design's power alone, by nested iteration."""

@@ -53,7 +53,7 @@ _MISMATCH = 0.04  # of the bracket
 _SHARE_RANGE = -0.5, 1.5  # of f, which is a ratio of rounding errors once the bracket vanishes
 _HOTTEST_PARTS = 2  # at which the regions around are corrected too
 _CACHE_BYTES = 2**29  # of solved windows, which the designs of a sweep share
-_CACHED_READINGS = 8  # of one window
+_CACHED_PATTERNS, _PATTERN_DIGITS = 64, 2  # of the power in one window
 
 _Reading = tuple[Float[np.ndarray, " box"], Float[np.ndarray, " part"]]  # K: means, and peaks
 Response = Callable[[Taus], Float[Array, " pole"]]
@@ -66,7 +66,7 @@ class _SolvedWindow:
         self.model = model = TensorModel(mesh, np.eye(len(mesh.design.power)), rate)
         self.projections = model.dynamic if dynamic else model.steady
         self.modes = model.impedance(self.projections)
-        self._readings = LRUCache[bytes, _Reading](_CACHED_READINGS)
+        self._outputs = LRUCache[bytes, Float[np.ndarray, "mode output"]](_CACHED_PATTERNS)
 
     @unlocked_property
     def energies(self) -> Float[np.ndarray, " 2"]:
@@ -82,17 +82,22 @@ class _SolvedWindow:
         return self.model.linear_field(self.projections, power, response)
 
     def read(self, power: Power, response: Response) -> _Reading:
-        """Return the means of the parts and the probes, and the parts' peaks."""
-        total = np.abs(power).sum() or 1.0
-        key = (power / total).round(12).tobytes() + np.asarray(response(self.modes.tau)).tobytes()
+        """Return the means of the parts and the probes, and the parts' peaks.
+
+        A peak is stationary in its place, so similar patterns of power share the search for that.
+        """
+        model, factors = self.model, np.asarray(response(self.modes.tau))
+        pattern = (power / (np.abs(power).max() or 1.0)).round(_PATTERN_DIGITS)
         with _lock:
-            per_watt = self._readings.get(key)
-        if per_watt is None:
-            field = self.field(power / total, response)
-            per_watt = self.model.means(field), self.model.part_peaks(field).rise
+            outputs = self._outputs.get(key := pattern.tobytes() + factors.tobytes())
+        if outputs is None:
+            peaks = model.part_peaks(self.field(pattern, response))
+            means = ((rom, rom.equations.means_with_peaks(peaks)) for rom in self.projections)
+            outputs = np.vstack([model.mode_means(*pair) for pair in means])
             with _lock:
-                self._readings[key] = per_watt
-        return total * per_watt[0], total * per_watt[1]
+                self._outputs[key] = outputs
+        rises = factors * (self.modes.vectors @ power) @ outputs
+        return rises[: -len(power)], rises[-len(power) :]
 
 
 _solved = memory_cache(_CACHE_BYTES, lambda window: window.model.nbytes)

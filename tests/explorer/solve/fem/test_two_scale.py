@@ -2,6 +2,7 @@
 
 import contextlib
 
+import jax
 import numpy as np
 import pytest
 import tomlkit
@@ -206,3 +207,22 @@ def test_close_fingers_keep_their_coupling_where_other_faces_cut_between_them():
     with scales(2):
         solution = explorer.solve_study(study, dynamic=False)
     assert miss(solution, expected, "r_th") <= min(solution.error, 5e-3)
+
+
+@SLOW
+def test_a_gradient_leaves_the_value_of_two_scales_and_matches_differences_on_one_mesh():
+    study = symmetric_row({"transistors.a.columns": 2, "transistors.a.column_pitch": "220 um"})
+    paths = "pitch_pattern[0]", "column_pitch", "length", "per_width"
+    base = {path: study.value(path) for path in (f"transistors.a.{key}" for key in paths)}
+
+    def peak(values):
+        return explorer.solve_study(study, values, dynamic=False).peak_rise
+
+    with scales(2):
+        value, gradient = jax.value_and_grad(peak)(base)
+        assert value == pytest.approx(peak(base), rel=1e-3)
+    with scales(1):
+        for path, nominal in base.items():
+            up, down = (peak({path: nominal * factor}) for factor in (1.02, 0.98))
+            expected = pytest.approx((up - down) / 0.04, rel=0.02, abs=2e-3 * float(value))
+            assert gradient[path] * nominal == expected, path
