@@ -1,4 +1,5 @@
 from .cli.pages import write_report as write_report
+from .electrothermal.ballast import grade_ballast as grade_ballast
 from .electrothermal.curves import iv_curves as iv_curves
 from .electrothermal.duty import duty_curves as duty_curves
 from .electrothermal.hogging import find_hogging as find_hogging
@@ -6,6 +7,7 @@ from .electrothermal.periodic import periodic_state as periodic_state
 from .electrothermal.power_table import read_power as read_power
 from .electrothermal.results import Curves as Curves
 from .electrothermal.results import DutyCurves as DutyCurves
+from .electrothermal.results import GradedBallast as GradedBallast
 from .electrothermal.results import Harmonics as Harmonics
 from .electrothermal.results import Hogging as Hogging
 from .electrothermal.results import OperatingPoint as OperatingPoint

@@ -20,6 +20,8 @@ _VALUE = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,4})?)\s*(.*)", r
 _NEGATIVE_POWER = re.compile(r"([mcun]?m|[GMk]?W|k?g|K|V)\^?-(\d)")
 _CELSIUS = re.compile(r"(?:°|˚|o|deg\.?)\s*C")
 
+_LIFETIME = 1e6  # s. A longer time is no thermal one, and reads better in hours.
+
 Factors = dict[str, Decimal]  # from the spelling of a unit to its size in SI units
 
 
@@ -83,11 +85,13 @@ TIME = Quantity(
     "s",
     "10 us",
     _prefixed("s", "fpnumkM")
-    | _scales(sec="1", seconds="1", msec="1e-3", usec="1e-6", min="60", h="3600"),
+    | _scales(sec="1", seconds="1", msec="1e-3", usec="1e-6", min="60", h="3600")
+    | _scales(hours="3600", year="31557600", years="31557600"),
 )
 FREQUENCY = Quantity("frequency", "Hz", "100 kHz", _prefixed("Hz", "umkMGT"))
+ZERO_CELSIUS = 273.15  # K
 TEMPERATURE = Quantity(
-    "temperature", "K", "300 K", _KELVIN | _scales(kelvin="1"), _scales(C="273.15")
+    "temperature", "K", "300 K", _KELVIN | _scales(kelvin="1"), _scales(C=str(ZERO_CELSIUS))
 )
 RISE = Quantity("temperature difference", "K", "80 K", _KELVIN)
 POWER = Quantity("power", "W", "4 W", _WATT)
@@ -136,12 +140,19 @@ CAPACITY = Quantity(
 )
 CONCENTRATION = Quantity("concentration", "/m3", "1e19 /cm3", _per(_ONE, _VOLUME))
 ENERGY = Quantity("energy", "J", "1.8 eV", _scales(eV="1.602176634e-19", J="1"))
+# Where a unit alone must tell the quantity, it is the first of these that has it.
+QUANTITIES = (
+    *(NUMBER, LENGTH, TEMPERATURE, CONDUCTIVITY, CONDUCTANCE, CONTACT, POWER, AREA, TIME),
+    *(FREQUENCY, LINE_POWER, CONDUCTIVITY_SLOPE, DENSITY, SPECIFIC_HEAT, VOLTAGE, CURRENT),
+    *(LINE_CURRENT, CURRENT_DENSITY, RESISTANCE, CAPACITANCE, *PER_VOLT.values(), PER_KELVIN),
+    *(VOLTS_PER_KELVIN, IMPEDANCE, ANGLE, CAPACITY, CONCENTRATION, ENERGY),
+)
 
 
-def _canonical(unit: str) -> str:
+def canonical(unit: str) -> str:
     """Reduce a unit to the spelling that the tables use.
 
-    >>> {_canonical(unit) for unit in ("W/(m·K)", "W/m-K", "W/m/K", "W m^-1 K^-1")}
+    >>> {canonical(unit) for unit in ("W/(m·K)", "W/m-K", "W/m/K", "W m^-1 K^-1")}
     {'W/mK'}
     """
     unit = _CELSIUS.sub("C", unit).replace("°K", "K").replace("μ", "u").replace("Ω", "ohm")
@@ -169,15 +180,14 @@ def split(raw: object) -> tuple[Decimal, str] | None:
 
 def is_unit_of(text: str, *quantities: Quantity) -> bool:
     """Tell whether a word is a unit of one of some quantities."""
-    unit = _canonical(unicodedata.normalize("NFKC", text))
+    unit = canonical(unicodedata.normalize("NFKC", text))
     return any(_match_unit(unit, quantity.table) is not None for quantity in quantities)
 
 
 def quantity_of(raw: object, key: str) -> Quantity:
     """Tell a value's quantity by its unit, where no schema gives it. `key` names it in errors."""
     parts = split(raw)
-    candidates = NUMBER, LENGTH, TEMPERATURE, CONDUCTIVITY, CONDUCTANCE, CONTACT, POWER, AREA, TIME
-    for quantity in candidates:
+    for quantity in QUANTITIES:
         if parts and is_unit_of(parts[1], quantity):
             return quantity
     raise InputError(f"{key} = {shown(raw)} is not a number with a unit that is known here.")
@@ -186,7 +196,7 @@ def quantity_of(raw: object, key: str) -> Quantity:
 def is_inverse(raw: object, quantity: Quantity) -> bool:
     """Tell whether a value is given as the reciprocal of its quantity."""
     parts = split(raw)
-    return parts is not None and _match_unit(_canonical(parts[1]), quantity.inverse) is not None
+    return parts is not None and _match_unit(canonical(parts[1]), quantity.inverse) is not None
 
 
 def _example(quantity: Quantity) -> str:
@@ -195,7 +205,7 @@ def _example(quantity: Quantity) -> str:
 
 def converter(typed: str, quantity: Quantity, where: str) -> Callable[[Decimal], float]:
     """Return a function from a number in the `typed` unit to SI units. Errors name `where`."""
-    unit = _canonical(re.sub(r"^1\s*/", "/", unicodedata.normalize("NFKC", typed)))
+    unit = canonical(re.sub(r"^1\s*/", "/", unicodedata.normalize("NFKC", typed)))
     if (name := _match_unit(unit, quantity.table)) is not None:
         scale, offset = quantity.table[name], quantity.offsets.get(name, 0)
         return lambda number: float(number * scale + offset)
@@ -251,9 +261,12 @@ def format_like(value: float, template: object, quantity: Quantity) -> str | flo
 def display_unit(value: float, unit: str) -> tuple[float, str]:
     """Return the factor from SI, and the unit in which an engineer would read such a value."""
     customary = {"m2K/W": (1e9, "m2K/GW"), "W/m": (1e-3, "W/mm"), "m2": (1e6, "mm2")}
+    customary |= {"W/m2": (1e-6, "W/mm2")}
     customary |= {"/m3": (1e-6, "/cm3"), "J": (1 / float(ENERGY.table["eV"]), "eV")}
     if unit in customary:
         return customary[unit]
+    if unit == "s" and abs(value) > _LIFETIME:
+        return 1 / 3600, "h"
     if unit == "m":
         return (1e9, "nm") if 0 < abs(value) < 1e-7 else (1e6, "um")
     if unit not in ("s", "Hz", "W", "A", "V", "ohm", "J/K") or not 0 < abs(value) < math.inf:

@@ -68,6 +68,8 @@ class Outcome(NamedTuple):
     pulsed: PeriodicState | None = None
     step: NonlinearStep | None = None
     mesh_error: Float[Array, "*batch"] | None = None  # of a mesh file, relative to max R_ii
+    # The factor on all the power at which each port meets its temperature limit, if that was asked.
+    power_scale: Float[Array, "*batch _port"] | None = None
 
 
 @kernel(static=2)

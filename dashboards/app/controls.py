@@ -22,12 +22,13 @@ class Control:
     unit: str
     value: Any  # None: the study has none yet
     span: tuple[float, float] | None  # of its slider, in SI units
+    expression: str = ""  # as the study has it, if that sets the value
 
     @property
     def text(self) -> str:
         """The value as the field shows it."""
-        if self.value is None:
-            return ""
+        if self.expression or self.value is None:
+            return self.expression
         if self.path == LIMIT:
             return f"{self.value - 273.15:.6g} degC"
         values = self.value if isinstance(self.value, tuple) else [self.value]
@@ -37,7 +38,12 @@ class Control:
     @property
     def rewrites(self) -> bool:
         """Whether a change of it changes the study's tables, and so the panel."""
-        return self.path in ("fingers.count", LIMIT) or self.path.endswith(".fraction")
+        named = self.path in ("fingers.count", LIMIT) or self.path.endswith(".fraction")
+        return (
+            named
+            or bool(self.expression)
+            or (self.path.startswith("parameters.") and not self.span)
+        )
 
 
 def _span(path: str, middle: float) -> tuple[float, float] | None:
@@ -50,6 +56,16 @@ def _span(path: str, middle: float) -> tuple[float, float] | None:
     return None
 
 
+def _expression(study: explorer.Study, path: str, unit: str) -> str:
+    """Return the expression of a value, or a list that holds some, or nothing."""
+    links, value = study.links.expressions, study.value(path)
+    if not isinstance(value, tuple):
+        return links[path].text if path in links else ""
+    entries = [(links.get(f"{path}[{n}]"), number) for n, number in enumerate(value)]
+    texts = (link.text if link else explorer.with_unit(number, unit, 6) for link, number in entries)
+    return f"[{', '.join(texts)}]" if any(link for link, _ in entries) else ""
+
+
 @lru_cache(maxsize=32)
 def controls(study: explorer.Study) -> dict[tuple[str, str], list[Control]]:
     """Return the panel's controls in groups, each under its kind and its name."""
@@ -59,10 +75,16 @@ def controls(study: explorer.Study) -> dict[tuple[str, str], list[Control]]:
         for key in f"{sliders} {fields}".split():
             if (value := study.value(path := prefix + key)) is not None and value != ():
                 span = _span(path, float(np.mean(value))) if key in sliders.split() else None
-                found.append(Control(path, study.parameter(path).unit, value, span))
+                parameter = study.parameter(path)
+                expression = _expression(study, parameter.path, parameter.unit)
+                slides = parameter.is_smooth and not expression
+                found.append(
+                    Control(path, parameter.unit, value, span if slides else None, expression)
+                )
         return found
 
     groups, given = {}, study.values
+    groups["parameters", ""] = group("", " ".join(study.links.parameters))
     if study.has_fingers:
         groups["fingers", ""] = group("fingers.", _FINGER_SIZES, "count depth height")
     for name in study.transistors:
@@ -94,6 +116,7 @@ def controls(study: explorer.Study) -> dict[tuple[str, str], list[Control]]:
     groups["die", ""] = group("", "bottom.h top.h", "die.size.x die.size.y" * ("die.size" in given))
     if "device.model" in given:
         keys = "vgs vds ipk vpk tc_ipk vce ic ib vbe beta phi emitter_ballast base_ballast"
+        keys += " cell_emitter_ballast cell_base_ballast"
         groups["device", ""] = group("device.", "", keys)
     return {key: own for key, own in groups.items() if own}
 

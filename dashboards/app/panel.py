@@ -27,6 +27,7 @@ from dashboards.app.design import PanelState
 from dashboards.charts.labels import short_label
 
 _TITLES = {
+    "parameters": "Parameters",
     "fingers": "Fingers",
     "power": "Power",
     "pulse": "Pulses",
@@ -111,7 +112,7 @@ def _group(
     if kind == "fingers":
         described: dict[str, Any] = {"aria-label": _SKETCH}
         rows.append(html.Div(id="sketch", role="img", title=_SKETCH, **described))
-    shown = added or kind in ("fingers", "transistor", "power", "pulse", "layer")
+    shown = added or kind in ("parameters", "fingers", "transistor", "power", "pulse", "layer")
     return html.Details([html.Summary(title), *rows], open=shown)
 
 

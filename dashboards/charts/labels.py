@@ -64,11 +64,15 @@ _WHOLE = {
     "device.phi": "Drift of Vbe",
     "device.emitter_ballast": "Emitter ballast",
     "device.base_ballast": "Base ballast",
+    "device.cell_emitter_ballast": "Emitter ballast of a cell",
+    "device.cell_base_ballast": "Base ballast of a cell",
 }
 
 
 def _owner_and_label(path: str) -> tuple[str, str]:
     head, _, rest = path.partition(".")
+    if head == "parameters":
+        return "", rest
     if head in _NAMED:
         for key, words in _OF_A_NAME.items():
             if rest.endswith(f".{key}"):

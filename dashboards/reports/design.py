@@ -17,6 +17,7 @@ from dashboards.charts.nyquist import nyquist
 from dashboards.charts.port_curves import port_curves
 from dashboards.charts.port_map import port_map
 from dashboards.charts.port_rises import port_rises
+from dashboards.charts.pulse_droop import pulse_droop
 from dashboards.charts.step_response import step_response
 from dashboards.charts.structure_function import structure_function
 from dashboards.charts.temperature_map import temperature_map
@@ -129,6 +130,9 @@ def design_sections(study: explorer.Study) -> Iterator[str]:
         step = solution.ports, np.asarray(solution.rise_step), ("Rise", "K")
         title = f"After switching on, with k(T), {solution.step_error()}"
         charts.insert(-1, port_curves(title, times, axis, *step))
+    if solution.droop is not None:
+        width = study.values["power.pulse.period"] * study.values["power.pulse.duty"]
+        charts.append(pulse_droop(solution, width))
     charts += [step_chart(solution), *frequency_charts(solution)]
     if solution.is_chip:
         yield column_table(solution.transistor_table())

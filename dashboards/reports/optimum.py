@@ -44,7 +44,13 @@ def before_and_after(optimum: explorer.Optimum) -> list[go.Figure]:
 
 
 def _facts(result: explorer.Optimum | explorer.Sensitivity) -> str:
-    return page.facts({label: style.pretty(text) for label, text in result.headline().items()})
+    names = "Objective", "Maximised", "Set by"
+    return page.facts(
+        {
+            label: text if label in names else style.pretty(text)
+            for label, text in result.headline().items()
+        }
+    )
 
 
 def optimum_sections(result: explorer.Optimum) -> Iterator[str]:
@@ -52,8 +58,8 @@ def optimum_sections(result: explorer.Optimum) -> Iterator[str]:
     yield _facts(result)
     yield page.paragraph(f"The search {result.reason}.")
     yield page.paragraph(f"The design rests on: {'; '.join(result.binding) or 'no limit'}.")
-    changes = result.changes()
-    yield column_table({"Path": list(changes), "New value": list(changes.values())})
+    yield page.warnings(result.notes)
+    yield column_table(result.moves())
     search = convergence(result.objective, result.unit, result.history_objective)
     yield page.charts([*before_and_after(result), search])
 
@@ -68,6 +74,7 @@ def front_chart(front: explorer.Front) -> go.Figure:
 def choice_sections(result: Choice) -> Iterator[str]:
     """Yield the figures, chart and table of a front or of sensitivities."""
     if isinstance(result, explorer.Front):
+        yield page.warnings(result.notes)
         yield page.charts([front_chart(result)])
         yield column_table(result.table())
         return

@@ -15,7 +15,7 @@ from dashboards.charts.line_spectrum import line_spectrum
 from dashboards.charts.output_curves import output_curves
 from dashboards.charts.port_curves import port_curves
 from dashboards.reports import page
-from dashboards.reports.design import amount
+from dashboards.reports.design import amount, column_table
 
 Result = (
     explorer.Waveform
@@ -24,6 +24,7 @@ Result = (
     | explorer.Curves
     | explorer.Harmonics
     | explorer.Hogging
+    | explorer.GradedBallast
 )
 
 
@@ -68,6 +69,8 @@ def result_sections(result: Result) -> Iterator[str]:
         yield page.charts([output_curves(result)])
     elif isinstance(result, explorer.Hogging):
         yield page.charts(hogging_charts(result))
+    elif isinstance(result, explorer.GradedBallast):
+        yield column_table(result.table())
     elif isinstance(result, explorer.Harmonics):
         port, lines = int(result.highest_rise.argmax()), result.frequencies
         rise = line_spectrum(f"Rise of {result.ports[port]}", lines, result.rise[:, port], "K")

@@ -82,9 +82,15 @@ def optimize(
     if not isinstance(subject, explorer.Study):
         subject = subject.at(values)
     from explorer.optimize.run import Search
-    from explorer.study.goal import lost_patterns
+    from explorer.study.goal import changes_of_kind
 
-    warn(*lost_patterns(subject if isinstance(subject, explorer.Study) else subject.study))
+    warn(
+        *(
+            early := [
+                *changes_of_kind(subject if isinstance(subject, explorer.Study) else subject.study)
+            ]
+        )
+    )
     search = Search(subject)
     with on_interrupt(partial(_write_best_so_far, search, output)):
         with _search_progress() as progress:
@@ -97,32 +103,35 @@ def optimize(
                 explorer.write_report(optimum.after, report, optimum)
     if not optimum.reason.startswith(("converged", "compared")):
         warn(f"The search {optimum.reason}.")
-    if optimum.initial is not None and optimum.final > optimum.initial * (1 + 1e-9):
+    warn(*optimum.notes[len(early) :])
+    initial, sign = optimum.initial, -1 if optimum.maximized else 1
+    if initial is not None and sign * (optimum.final - initial) > 1e-9 * abs(initial):
         warn("The study as given is better, but it breaks a limit, a bound or the grid.")
     if as_json:
         print_json(optimum.to_dict() | {"output": str(output)})
         return
-    facts = optimum.headline() | optimum.changes() | {"Search": optimum.reason}
+    facts = optimum.headline() | {"Search": optimum.reason}
     facts["Rests on"] = "; ".join(optimum.binding) or "no limit"
     print_facts(facts | {"Written to": output}, optimum.before.name)
+    print_columns("What moved", optimum.moves())
 
 
 def pareto(
     path: StudyFile,
-    against: Annotated[str, Option(help="span or area.")] = "span",
+    against: Annotated[str, Option(help="A result, such as die_area, or an expression.")] = "span",
     points: Annotated[int, Option(help="How many sizes to try.")] = 8,
     output: Annotated[File, output_option("A CSV file.")] = None,
     report: Report = None,
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
-    """Trade the objective of [optimize] against span or area."""
+    """Trade the objective of [optimize] against another result."""
     _check_outputs(path, output, report)
     study = common.open_study(path, settings)
     from explorer.optimize.front import search_front
-    from explorer.study.goal import lost_patterns
+    from explorer.study.goal import changes_of_kind
 
-    warn(*lost_patterns(study))
+    warn(*changes_of_kind(study))
 
     def write_table(front: "explorer.Front") -> None:
         if output:
@@ -154,7 +163,7 @@ def sensitivity(
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
-    """Rank every value by its effect on the peak rise, and apply [tolerances]."""
+    """Rank every value by its effect on the peak rise, and give the spread and the yield."""
     _check_outputs(path, report)
     study = common.open_study(path, settings)
     with display.progress_bar("Samples") as progress:

@@ -5,7 +5,7 @@ analysis; "hogging" is the search for the bias at which one finger takes over th
 methods are in `explorer.electrothermal`. See docs/electrothermal.md.
 """
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -15,11 +15,12 @@ from explorer.cli import common, display
 from explorer.cli.common import AsJson, File, Hold, Settings, StudyFile, Text, output_option, warn
 from explorer.cli.display import jsonable, print_facts, print_json, print_table, solver_progress
 from explorer.errors import InputError, shown, suggest
+from explorer.io.files import write_text
 
 if TYPE_CHECKING:
     from dashboards.reports.simulation import Result
 
-_RUNS = ("power", "duty", "steady", "curves", "hogging", "transient", "periodic")
+_RUNS = ("power", "duty", "steady", "curves", "hogging", "ballast", "transient", "periodic")
 
 
 def _default_run(study: "explorer.Study", waveform: bool) -> str:
@@ -30,7 +31,9 @@ def _default_run(study: "explorer.Study", waveform: bool) -> str:
     return ("steady", "periodic", "transient")[drives]
 
 
-def _compute(study: "explorer.Study", run: str, duration: float | None) -> "Result":
+def _compute(
+    study: "explorer.Study", run: str, duration: float | None, grading: dict[str, Any]
+) -> "Result":
     if run == "power":
         return explorer.simulate_power(study, duration=duration)
     if run == "transient":
@@ -42,6 +45,8 @@ def _compute(study: "explorer.Study", run: str, duration: float | None) -> "Resu
             return explorer.iv_curves(study, progress=progress)
     if run == "hogging":
         return explorer.find_hogging(study)
+    if run == "ballast":
+        return explorer.grade_ballast(study, **grading)
     if run == "duty":
         return explorer.duty_curves(study)
     return explorer.operating_point(study) if run == "steady" else explorer.periodic_state(study)
@@ -56,7 +61,11 @@ def simulate(
     power_unit: Annotated[Text, Option(help="For a table that names none.")] = None,
     sheet: Annotated[Text, Option(help="Of a workbook.")] = None,
     duration: Annotated[Text, Option(help="How long to run, such as 100us.")] = None,
-    output: Annotated[File, output_option("A .csv or .html file.")] = None,
+    margin: Annotated[Text, Option(help="Of stability, for --run ballast.  [default: 20%]")] = None,
+    terminal: Annotated[Text, Option(help="For --run ballast: emitter or base.")] = None,
+    output: Annotated[
+        File, output_option("A .csv or .html file, or a .toml study with ballast.")
+    ] = None,
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
@@ -67,9 +76,13 @@ def simulate(
         raise InputError("--hold, --time-unit and --power-unit need --power FILE.")
     if power and (duration or run not in (None, "power")):
         raise InputError("--power FILE is a run of its own. Leave out --run and --duration.")
+    share = common.parse_quantity(margin, units.NUMBER, "--margin")
+    if (grading := common.specified(margin=share, terminal=terminal)) and run != "ballast":
+        raise InputError("--margin and --terminal apply to --run ballast.")
     common.protect_inputs(output, path, power)
-    if output and output.suffix.lower() not in (".csv", ".html"):
-        raise InputError(f"-o {output} must end in .csv or .html.")
+    suffixes = ".csv", ".html", *[".toml"] * (run == "ballast")
+    if output and output.suffix.lower() not in suffixes:
+        raise InputError(f"-o {output} must end in {' or '.join(suffixes)}.")
     study = common.open_study(path, settings)
     run = run or _default_run(study, power is not None)
     outcome: Result
@@ -84,11 +97,15 @@ def simulate(
     else:
         seconds = units.parse(duration, units.TIME, "--duration") if duration else None
         with solver_progress():
-            outcome = _compute(study, run, seconds)
+            outcome = _compute(study, run, seconds, grading)
 
     warn(*getattr(outcome, "notes", ()))
     if output and output.suffix.lower() == ".html":
         explorer.write_report(study, output, outcome)
+    elif (
+        output and output.suffix.lower() == ".toml" and isinstance(outcome, explorer.GradedBallast)
+    ):
+        write_text(output, study.with_values(outcome.setting(), keep_sweep=True).text)
     elif output:
         common.write_columns(output, {key: jsonable(c) for key, c in outcome.columns().items()})
     if as_json:
@@ -97,8 +114,10 @@ def simulate(
     facts = {"Run": run} | outcome.headline()
     if power:
         facts["Between rows"] = "held" if hold else "straight lines; --hold makes steps"
-    facts["Written to"] = str(output or "nowhere: add -o FILE.csv or -o FILE.html")
+    facts["Written to"] = str(output or f"nowhere: add -o FILE{' or -o FILE'.join(suffixes)}")
     print_facts(facts, study.name)
+    if isinstance(outcome, explorer.GradedBallast):
+        display.print_columns("Graded ballast", outcome.table())
     if isinstance(outcome, explorer.OperatingPoint):
         ports = zip(outcome.ports, outcome.rise, outcome.current, strict=True)
         rows = [[port, f"{rise:z.2f} K", units.with_unit(amps, "A")] for port, rise, amps in ports]

@@ -78,6 +78,13 @@ def _summarise(stored: "explorer.Sweep", seconds: float, output: Path, as_json: 
     facts[peak_label] = f"{np.nanmin(peak):.2f} K to {np.nanmax(peak):.2f} K"
     facts["Error of the rises"] = f"{error_text(errors['rise_error'], np.nanmax(peak))}, at worst"
     facts["Coolest"] = ", ".join(f"{path} = {value}" for path, value in coolest.items())
+    for name in (name for name in (*stored.study.figures, "yield") if name in stored.variables):
+        if np.isfinite(values := stored.read(name)).any():
+            ends, unit = (np.nanmin(values), np.nanmax(values)), stored.variables[name][1]
+            texts = (
+                f"{end:.2%}" if name == "yield" else explorer.with_unit(end, unit) for end in ends
+            )
+            facts[stored.variables[name][2]] = " to ".join(texts)
     facts["Estimated error"] = f"{errors['error']:.0e} of the largest {scale}, at worst"
     facts["Written to"] = f"{output}. Next: zth report {output} -o report.html"
     print_facts(facts, stored.study.name)
@@ -98,12 +105,20 @@ def sweep(
     ] = False,
     scheduler: Annotated[Text, Option(metavar="ADDRESS", help="Of a Dask cluster.")] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Only print size and time.")] = False,
+    figure: Annotated[
+        list[str] | None, Option(metavar="NAME[=EXPRESSION]", help="Also store this figure.")
+    ] = None,
     pins: common.Pins = None,
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
     """Solve every design of [sweep] into an HDF5 file."""
     common.protect_inputs(output, path, designs)
+    for name, _, expression in (text.partition("=") for text in figure or ()):
+        settings = [
+            *(settings or ()),
+            f"figures.{name.strip()}== {expression.lstrip('= ') or name}",
+        ]
     study = common.open_study(path, common.with_pins(settings, pins, path))
     start = time.perf_counter()
     samples = common.specified(sobol=sobol, latin_hypercube=latin_hypercube)

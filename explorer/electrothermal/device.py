@@ -14,7 +14,7 @@ from jaxtyping import Bool, Int
 from explorer.electrothermal.thermal import ThermalModel
 from explorer.errors import InputError
 from explorer.geometry.fingers import lay_out_fingers
-from explorer.study.device import DRIVES
+from explorer.study.device import CELL_BALLASTS, DRIVES
 from explorer.study.model import Study
 from kernels.electrothermal import devices, feedback
 from kernels.electrothermal.devices import Dissipation
@@ -122,8 +122,10 @@ def biased_device(
         ports = np.flatnonzero(np.array(layout.tables) == table).reshape(-1, counts.segments)
         for key in study.entries():
             if key.startswith(f"{path}.") and key in study.values:
-                listed = key.endswith("ballast")
-                value = values.numbers(key, len(ports)) if listed else values.number(key)
+                length = counts.rows * counts.columns if key.endswith(CELL_BALLASTS) else len(ports)
+                value = (
+                    values.numbers(key, length) if key.endswith("ballast") else values.number(key)
+                )
                 numbers[key.replace(f"{path}.", f"{n}." if n else "", 1)] = value
         if study.values[f"{path}.model"] == "hemt":
             widths = lay_out_fingers(values, table, counts).in_cell.width

@@ -14,6 +14,7 @@ to the full solution at the result, until that stops moving.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -149,6 +150,16 @@ class _Continuation:
         return ohms
 
 
+def _sharing(thermal: ThermalModel, state: Equilibrium) -> dict[str, Any]:
+    """Return each finger's current, and by what share the highest density exceeds the lowest."""
+    design, driven = thermal.layout.design, np.flatnonzero(driven_ports(thermal))
+    ports = driven.reshape(-1, thermal.layout.counts[thermal.layout.tables[driven[0]]].segments)
+    current = np.asarray(state.output.current)[ports].sum(1)
+    density = current / (design.x.size * design.y.size)[ports].sum(1)
+    spread = density.max() / max(density.min(), 1e-30 * density.max()) - 1
+    return {"finger_current": current, "current_spread": float(spread)}
+
+
 def find_hogging(study: Study, values: Mapping[str, Any] | None = None) -> Hogging:
     """Find where an HBT's fingers stop sharing current, and follow the stable branch past there."""
     thermal = ThermalModel(study, values, steady_only=True, eager_caller="find_hogging")
@@ -173,7 +184,15 @@ def find_hogging(study: Study, values: Mapping[str, Any] | None = None) -> Hoggi
         states.append(state)
         error = max(error, float(accuracy.steady_error(steady, state.output.power)))
         peak_over_limit = np.maximum(peak_over_limit, steady.peak_over_limit)
-    shape = (len(states), len(thermal.ports))
+    shape, at_bias = (len(states), len(thermal.ports)), None
+    if below := [
+        state
+        for drive, state in zip(drives, states, strict=False)
+        if drive <= branch.drive_at(source, 0)
+    ]:
+        with suppress(SolveError):
+            at_bias = stable_state(thermal, source, model, below[-1].rise, gain=False).state
+    ballasts = {k: v for k, v in source.bias.items() if k.endswith("ballast") and "." not in k}
     return Hogging(
         ports=thermal.ports,
         drive=branch.key,
@@ -189,4 +208,6 @@ def find_hogging(study: Study, values: Mapping[str, Any] | None = None) -> Hoggi
         loop_gain=np.array([state.gain for state in states]),
         rise_error=error,
         notes=thermal.notes(peak_over_limit),
+        in_place={key: np.asarray(ohms).tolist() for key, ohms in ballasts.items() if np.any(ohms)},
+        **(_sharing(thermal, at_bias) if at_bias else {}),
     )

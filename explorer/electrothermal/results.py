@@ -32,6 +32,10 @@ def _hottest(
     return f"{rises[port]:z.2f} K in {ports[port]}"
 
 
+def _range_text(values: ArrayLike, unit: str) -> str:
+    return " to ".join(dict.fromkeys(with_unit(end(values), unit) for end in (np.min, np.max)))
+
+
 def _drive_unit(key: str) -> str:
     return "V" if key.startswith("v") else "A"
 
@@ -172,19 +176,30 @@ class Hogging:
     loop_gain: Float[np.ndarray, " point"]
     rise_error: float | None = None  # estimated at each point, as a fraction of its peak rise
     notes: tuple[str, ...] = ()  # warnings, in sentences
+    # At the bias, if it has a stable state: each finger's current in A, and by what share the
+    # highest current density exceeds the lowest.
+    finger_current: Float[np.ndarray, " finger"] | None = None
+    current_spread: float | None = None
+    in_place: dict[str, list[float]] = field(default_factory=dict)  # the study's ballast, by key
 
     def headline(self) -> dict[str, str]:
         """Return the main figures as text."""
         unit = _drive_unit(self.drive)
-        ballasts = {"emitter": self.emitter_ballast, "base": self.base_ballast}
         verdict = "below the onset" if self.stable else "past the onset"
-        return {
-            "Bias": f"{self.drive} = {with_unit(self.bias, unit)}: {verdict}",
-            "Onset": "none" if self.onset is None else with_unit(self.onset, unit),
-        } | {
-            f"Least {name} ballast": "none suffices" if ohms is None else with_unit(ohms, "ohm", 3)
-            for name, ohms in ballasts.items()
-        }
+        facts = {"Bias": f"{self.drive} = {with_unit(self.bias, unit)}: {verdict}"}
+        if self.finger_current is not None and self.current_spread is not None:
+            spread = f"{self.current_spread:.0%}" if self.current_spread < 10 else "over tenfold"
+            facts["Spread of the currents"] = (
+                f"{spread}: {_range_text(self.finger_current, 'A')} a finger"
+            )
+        facts["Onset"] = "none" if self.onset is None else with_unit(self.onset, unit)
+        placed = (f"{key} {_range_text(ohms, 'ohm')}" for key, ohms in self.in_place.items())
+        facts["Ballast in place"] = ", ".join(placed) or "none"
+        for name, ohms in {"emitter": self.emitter_ballast, "base": self.base_ballast}.items():
+            others = ", with the other ballast" * bool(self.in_place.keys() - {f"{name}_ballast"})
+            least = "none suffices" if ohms is None else with_unit(ohms, "ohm", 3)
+            facts[f"Least {name} ballast"] = least + others
+        return facts
 
     def columns(self) -> Columns:
         """Return a table's columns by their headers."""
@@ -192,6 +207,55 @@ class Hogging:
         columns["loop gain"] = self.loop_gain
         columns |= _per_port(self.ports, "current", "A", self.current)
         return columns | _per_port(self.ports, "rise", "K", self.rise)
+
+
+@dataclass(frozen=True)
+class GradedBallast:
+    """Resistors that make an HBT's cells equally hot, or one cell's fingers, in SI units."""
+
+    path: str  # the key of the study that takes them
+    groups: tuple[str, ...]  # the cells, or the fingers
+    ohms: Float[np.ndarray, " group"]
+    rise: Float[np.ndarray, " group"]  # K, each one's mean at the bias
+    current: Float[np.ndarray, " group"]  # A
+    rise_before: Float[np.ndarray, " group"] | None  # K; None if the study has no stable state
+    margin: float  # 1 minus the loop gain
+    peak_rise: float  # K
+    rise_error: float  # estimated, as a fraction of the peak rise
+    notes: tuple[str, ...] = ()  # warnings, in sentences
+
+    def setting(self) -> dict[str, list[str]]:
+        """Return the change that puts them in a study, for `Study.with_values`."""
+        return {self.path: [with_unit(ohms, "ohm", 5) for ohms in self.ohms]}
+
+    def headline(self) -> dict[str, str]:
+        """Return the main figures as text."""
+        before = (
+            "no stable state" if self.rise_before is None else _range_text(self.rise_before, "K")
+        )
+        return {
+            self.path: _range_text(self.ohms, "ohm"),
+            "Mean rises": _range_text(self.rise, "K"),
+            "Mean rises before": before,
+            "Peak rise": f"{self.peak_rise:z.2f} K",
+            "Error of the rises": error_text(self.rise_error, self.peak_rise),
+            "Margin of stability": f"{self.margin:.1%}",
+        }
+
+    def columns(self) -> Columns:
+        """Return a table's columns by their headers."""
+        values = {"ballast (ohm)": self.ohms, "rise (K)": self.rise, "current (A)": self.current}
+        return {"group": np.array(self.groups)} | values
+
+    def table(self) -> dict[str, list[str]]:
+        """Return a row of text for each cell or finger, by column."""
+        columns = {
+            "Ballast": (self.ohms, "ohm"),
+            "Mean rise": (self.rise, "K"),
+            "Current": (self.current, "A"),
+        }
+        texts = {name: [with_unit(v, unit) for v in each] for name, (each, unit) in columns.items()}
+        return {"": list(self.groups)} | texts
 
 
 @dataclass(frozen=True)

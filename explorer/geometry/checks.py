@@ -13,12 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from explorer.errors import InputError
+from explorer.errors import InputError, shown
 from explorer.geometry.layout import Layout, build_layout
+from explorer.geometry.linked import number_field
 from explorer.geometry.solids import ADIABATIC_H, StudyPaths, length_text, why_impossible
 from explorer.geometry.topology import Arrangements
 from explorer.geometry.values import Values
 from explorer.study.model import Study
+from explorer.units import with_unit
 from kernels.design import ConductivityLaws, Design, Intervals
 from kernels.dynamics.two_phonon import source_capacity
 from kernels.numerics import trees
@@ -199,16 +201,35 @@ def _two_phonon_faults(layout: Layout, paths: StudyPaths) -> Iterator[Fault]:
     )
 
 
+def _link_fault(values: Values, path: str) -> Fault:
+    """An expression must give a number that its key allows."""
+    value, field = values.links[path][..., None], number_field(values.study, path)
+
+    def explain(index: Index, _: int) -> str:
+        number, text = float(at_design(value, index)[0]), values.study.links.expressions[path].text
+        try:
+            field.check(number, path, f"{shown(text)} ({with_unit(number, field.quantity.unit)})")
+        except InputError as error:
+            return str(error)
+        return f"{path} = {shown(text)} has no finite value."
+
+    # It differs from the value in use if that has been clipped or rounded.
+    xp, used = namespace(value), namespace(value).clip(value, field.low, field.high)
+    used = xp.round(used) if field.whole else used
+    return Fault(~(xp.abs(value - used) <= _ROUNDING * xp.abs(used)), explain)
+
+
 def find_faults(values: Values, layout: Layout) -> list[Fault]:
     """Apply every rule to a design or a grid of designs."""
     paths = study_paths(values.study, layout)
     law_faults = _ambient_outside_tables(layout.design.laws, paths)
+    link_faults = [_link_fault(values, path) for path in values.links]
     if values.study.has_mesh:
         # The geometry is checked when the file is read. An empty rule supplies the design axes.
-        return [Fault(values.constant([0]) > 0, lambda *_: ""), *law_faults]
+        return [Fault(values.constant([0]) > 0, lambda *_: ""), *link_faults, *law_faults]
     rectangles = layout.in_parts()
     rectangle_paths = study_paths(values.study, rectangles)
-    faults = [_overlapping_ports(rectangles, rectangle_paths)]
+    faults = [*link_faults, _overlapping_ports(rectangles, rectangle_paths)]
     if layout.design.structure is None:
         by_box = layout if values.study.pins == "finger" else rectangles
         faults += _flat_stack_faults(by_box, study_paths(values.study, by_box))

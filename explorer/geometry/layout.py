@@ -29,7 +29,7 @@ from explorer.geometry.fingers import (
 from explorer.geometry.layers import PLACEHOLDER_LENGTH, build_stack, specific_heat_laws
 from explorer.geometry.values import AnyShape, Values
 from explorer.study import limits
-from explorer.study.model import Study
+from explorer.study.model import POWER_SCALE, Study
 from explorer.units import CONTACT
 from kernels.design import DepthIntervals, Design, Intervals, Phonons, Pulse
 from kernels.numerics.backend import Array
@@ -171,6 +171,8 @@ def build_layout(values: Values, padded: CountsByTable | None = None) -> Layout:
     transistors = [lay_out_fingers(values, *pair) for pair in counts.items()]
     of_sources = [values.number(f"sources.{name}.power")[..., None] for name in study.sources]
     power = values.join([*(ports.power for ports in transistors), *of_sources])
+    if POWER_SCALE in values.varied:
+        power = power * values.number(POWER_SCALE)[..., None]
     always = values.constant(np.ones(len(of_sources))) > 0
     present = values.join([*(ports.present for ports in transistors), always])
     named = name_ports(study, counts, study.pins)

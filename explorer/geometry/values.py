@@ -9,12 +9,13 @@ length 1 along each design axis that does not affect it.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
 
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from explorer.geometry.linked import propagate
 from explorer.study.model import Study
 from kernels.numerics.backend import Array
 
@@ -31,6 +32,14 @@ class Values:
     varied: Mapping[str, Shaped[Array, "*#design"]]  # by path
     rank: int = 0  # the number of leading design axes
     xp: ModuleType = np  # NumPy or jax.numpy
+    # The numbers whose expressions follow the varied ones, before they are clipped to their ranges.
+    links: Mapping[str, PerDesign] = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name, value in zip(
+            ("varied", "links"), propagate(self.study, self.varied), strict=True
+        ):
+            object.__setattr__(self, name, value)
 
     def given(self, *alternatives: str) -> str | None:
         """Return the first of some keys that is varied, or else the first that the study sets."""
@@ -69,6 +78,15 @@ class Values:
         """Return the x and y of a pair separately, so that each has only the axes that vary it."""
         base = enumerate(self.study.values[key])
         return [self.varied.get(f"{key}[{n}]", self.constant(value)) for n, value in base]
+
+    def scalar(self, path: str) -> PerDesign:
+        """Return the number at a path, such as "die.size[0]". A whole list gives its mean."""
+        parameter = self.study.parameter(path)
+        key, index, length = parameter.key, parameter.index, parameter.length
+        if not length:
+            return self.varied.get(key, self.constant(self.study.value(path)))
+        numbers = self.numbers(key, length)
+        return numbers.mean(-1) if index is None else numbers[..., index]
 
     def choose(self, key: str, default: str, lookup: Callable[[str], AnyShape]) -> AnyShape:
         """Return lookup(name) for the name under a key, which may differ between designs."""

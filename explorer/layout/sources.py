@@ -19,8 +19,8 @@ from explorer.geometry.values import Values
 from explorer.layout.regions import areas
 from explorer.layout.staircase import RectangleCover
 from explorer.layout.study_text import RewrittenStudy, SourceOptions, length, quoted, source_table
-from explorer.study.axes import flatten_paths
-from explorer.study.model import Study
+from explorer.study.goal import goal_of
+from explorer.study.model import RESULT, Study
 from explorer.units import with_unit
 
 _HEAT_PATHS = ("fingers.", "transistors.", "sources.", "device.")
@@ -69,14 +69,30 @@ def without_sources(study: Study, replaced_blocks: tuple[str, ...]) -> tuple[str
             document["blocks"][n].setdefault("name", name)  # a default name counts the entries
     for key in ("sweep", "tolerances"):
         removed += [f'{key}."{path}"' for path in _prune(document.get(key, {}), dead_paths)]
-    if goal := original.get("optimize"):
-        varied = flatten_paths(goal.get("vary", {}), {"min", "max", "each"})
-        aims = goal.get("minimize", "")
-        metrics = {*goal.get("limits", ()), *([aims] if isinstance(aims, str) else aims)}
-        if metrics & _FINGER_METRICS or any(path.startswith(dead_paths) for path in varied):
-            del document["optimize"]
-            removed.append("[optimize]")
-    for key in ("power", "sweep", "tolerances", "blocks", "name"):
+
+    def is_dead(name: str) -> bool:
+        name = name.removeprefix(RESULT)
+        reach = study.reach(name) if name in study.links.parameters else [name]
+        return name in _FINGER_METRICS or (
+            bool(reach) and all(p.startswith(dead_paths) for p in reach)
+        )
+
+    for name, figure in study.figures.items():
+        if any(map(is_dead, figure.expression.names)):
+            del document["figures"][name]
+            removed.append(f"figures.{name}")
+    goal = goal_of(study)
+    names = [name for figure in goal.figures for name in figure.expression.names]
+    if any(map(is_dead, (*names, *(variable.parameter.path for variable in goal.variables)))):
+        del document["optimize"]
+        removed.append("[optimize]")
+    for path, link in study.links.expressions.items():
+        for name in link.names if not is_dead(path) else ():
+            if name not in study.links.parameters and name.startswith(dead_paths):
+                raise InputError(
+                    f"{path} uses {name}, which the layout replaces. Give it a plain value."
+                )
+    for key in ("power", "figures", "sweep", "tolerances", "blocks", "name"):
         if key in document and (key == "name" or not document[key]):
             del document[key]
     return tomlkit.dumps(document), removed

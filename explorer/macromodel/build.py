@@ -50,10 +50,11 @@ def _with_ranges_only(study: Study) -> Study:
     if not study.axes:
         raise InputError("A macromodel needs ranges. Add a [sweep] axis with two or more values.")
     for axis in study.axes:
-        field, key = axis.parameter.field, axis.parameter.key
-        if not isinstance(field, Number) or field.whole:
+        field, keys = axis.parameter.field, study.reach(axis.parameter.path)
+        fields = field, *(study.parameter(key).field for key in keys)
+        if not all(isinstance(each, Number) and not each.whole for each in fields):
             problem = "is not continuous"
-        elif key.startswith(("power.", "probes.")) or key.endswith(".power"):
+        elif all(key.startswith(("power.", "probes.")) or key.endswith(".power") for key in keys):
             problem = "does not change the impedance"
         else:
             continue

@@ -95,11 +95,11 @@ class Calibration:
 def _range(study: Study, path: str, given: Range | None) -> tuple[float, float, float]:
     """Return a value's low end, start and high end."""
     parameter, value = study.parameter(path), study.value(path)
-    kind = parameter.field
+    kind, keys = parameter.field, study.reach(parameter.path)
     if not isinstance(kind, Number) or kind.whole or isinstance(value, tuple):
         raise InputError(f"{path} is not one continuous number, so it cannot be calibrated.")
-    acts_nonlinearly = parameter.key.endswith(("power", "k_exponent", "k_slope"))
-    if acts_nonlinearly or parameter.key.split(".")[0] not in _SECTIONS:
+    acts_nonlinearly = any(key.endswith(("power", "k_exponent", "k_slope")) for key in keys)
+    if acts_nonlinearly or not keys or any(key.split(".")[0] not in _SECTIONS for key in keys):
         raise InputError(
             f"{path} is not calibrated: a curve's slopes are those of the linear impedance."
         )
@@ -108,7 +108,7 @@ def _range(study: Study, path: str, given: Range | None) -> tuple[float, float, 
             raise InputError(
                 f"{path} has no positive value to start from. Give a range: {path}=LOW:HIGH."
             )
-        lateral = parameter.unit == "m" and not path.endswith("thickness")
+        lateral = parameter.unit == "m" and not all(key.endswith("thickness") for key in keys)
         factor = _LATERAL_RANGE_FACTOR if lateral else _RANGE_FACTOR
         return max(value / factor, kind.low), value, min(value * factor, kind.high)
     low, high = sorted(kind.from_argument(end, path) for end in given)

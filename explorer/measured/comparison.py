@@ -186,7 +186,7 @@ class CurveComparison:
     def _jacobian_and_value(self, p: Parameters) -> tuple[Slopes, tuple[Entries, Scalar]]:
         """Return dZ/dp, and Z with the solver's error."""
         family, varied = self._family, dict(zip(self._paths, p, strict=True))
-        quick = differences.are_quicker(family.solver, varied, _SOLVES)
+        quick = differences.are_quicker(family.study, family.solver, varied, _SOLVES)
         if quick and (linear := differences.linearise(family, family.solver, varied, self._paths)):
             response = linear.outcome.response
             assert response is not None

@@ -14,99 +14,34 @@ lie in rows along x and may be split into segments along y.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from explorer.errors import InputError
 from explorer.geometry.layout import Layout, build_layout
+from explorer.geometry.linked import number_field
+from explorer.geometry.measures import Entries, clearances
 from explorer.geometry.values import Values
 from explorer.optimize.space import DesignSpace, Point, Points
+from explorer.solve.figures import Results
 from explorer.study.goal import Limit
 from explorer.study.model import Study
 from explorer.units import with_unit
 from kernels.numerics.backend import Array, take_last
 
-GEOMETRIC = ("span", "area", "total_width", "spacing")
 # All are chosen by judgement.
 FEASIBILITY_TOLERANCE = 1e-11  # above the rounding of a sum of lengths, and too small to draw
-_LENGTH_SCALE = 1e-5  # m, a typical pitch; it makes a limit of zero relative
+_LENGTH_SCALE = 1e-5  # m, a typical pitch; it makes an overlap relative
 _DIFFERENCE_STEP = 1e-7  # of a variable's range; near the square root of the machine precision
 _RESTORATION_STEPS = 100  # they are cheap, since they need no thermal solve
 _SPARE_STARTS = 8  # random points, for starts that cannot be made feasible
 
-PerBox = Float[Array, "*#design box"]
-Entries = Float[Array, "*#design _entry"]
 Violations = dict[str, Entries]  # by each constraint's description
 Linearised = tuple[Float[Array, " constraint"], Float[Array, "constraint variable"]]  # c and A
-
-
-def _outer_extent(center: PerBox, size: PerBox) -> Float[Array, "*#design 1"]:
-    return (center + size / 2).max(-1, keepdims=True) - (center - size / 2).min(-1, keepdims=True)
-
-
-def _neighbours(layout: Layout, table: str, turned: bool) -> list[Int[np.ndarray, "2 _pair"]]:
-    """Return the pairs of a transistor's ports that could collide: in a row, and then others."""
-    counts = layout.counts[table]
-    grid = layout.tables.index(table) + np.arange(math.prod(counts)).reshape(counts)
-    if not turned:
-        in_rows = grid.reshape(counts.rows, -1, counts.segments)
-        pairs = [(in_rows[:, :-1, 0], in_rows[:, 1:, 0]), (in_rows[:-1, :, -1], in_rows[1:, :, 0])]
-        return [np.reshape(pair, (2, -1)) for pair in pairs]
-    corners = grid[:, :, [0, 0, -1, -1], [0, -1, 0, -1]]  # of each cell
-    first, second = np.broadcast_arrays(corners[..., None], corners[..., None, :])
-    in_cells = grid[:, :, :-1, 0], grid[:, :, 1:, 0]
-    pairs = [in_cells, (first[:, :-1], second[:, 1:]), (first[:-1], second[1:])]
-    return [np.zeros((2, 0), int), *(np.reshape(pair, (2, -1)) for pair in pairs)]
-
-
-def _clearances(values: Values, layout: Layout) -> Entries:
-    """Return the gaps between neighbouring fingers, and from each other source to every port, m.
-
-    Two sources at different depths never collide, and get a gap of 1 m.
-    """
-    design, xp, tables = layout.design, values.xp, np.array(layout.tables)
-    along_rows: list[Int[np.ndarray, "2 _pair"]] = []
-    others = [np.argwhere(np.triu(tables[:, None] != tables)).T]
-    for table in layout.counts:
-        turned = values.study.values.get(f"{table}.rotation", "0 deg") != "0 deg"
-        in_row, *between = _neighbours(layout, table, turned)
-        along_rows, others = [*along_rows, in_row], [*between, *others]
-    i, j = np.hstack(along_rows + others)
-
-    def gap(center: PerBox, size: PerBox) -> Entries:
-        return xp.abs(center[..., i] - center[..., j]) - (size[..., i] + size[..., j]) / 2
-
-    x, y, (depth, height) = design.x, design.y, design.levels
-    in_one_row = (
-        values.constant(np.arange(len(i)) < sum(pairs.shape[1] for pairs in along_rows)) > 0
-    )
-    # Within a row the gap has a sign, so that two fingers cannot pass through each other.
-    signed = x.center[..., j] - x.center[..., i] - (x.size[..., i] + x.size[..., j]) / 2
-    lateral = xp.where(in_one_row, signed, xp.maximum(gap(x.center, x.size), gap(y.center, y.size)))
-    vertical = gap(depth + height / 2, height)
-    stacked = (vertical > 0) | ((vertical == 0) & (height[..., i] + height[..., j] > 0))
-    return xp.where(stacked, 1.0, lateral)
-
-
-def measure(name: str, values: Values, layout: Layout) -> Entries:
-    """Return entries whose maximum is a geometric quantity; for "spacing", their minimum."""
-    x, y, fingers, ports = layout.design.x, layout.design.y, layout.fingers, len(layout.ports)
-    if name == "span":
-        return x.center[..., fingers - 1 : fingers] - x.center[..., :1]
-    if name == "total_width":
-        return y.size[..., :fingers].sum(-1, keepdims=True)
-    if name == "spacing":
-        return _clearances(values, layout)
-    along_x = _outer_extent(x.center[..., :ports], x.size[..., :ports])
-    one_row = "fingers" in layout.counts and layout.counts["fingers"].rows == 1
-    if fingers == ports and one_row:  # an entry for each finger keeps it smooth
-        return along_x * y.size[..., : fingers : layout.segments] * layout.segments
-    return along_x * _outer_extent(y.center[..., :ports], y.size[..., :ports])
 
 
 def _enclosing_extents(values: Values, layout: Layout) -> list[Float[Array, "*#design #box"]]:
@@ -125,7 +60,7 @@ def _enclosing_extents(values: Values, layout: Layout) -> list[Float[Array, "*#d
 
 def _implied_violations(values: Values, layout: Layout) -> Violations:
     design, total = layout.design, layout.design.stack.thickness.sum(-1)[..., None]
-    violations = {"sources must not overlap": -_clearances(values, layout) / _LENGTH_SCALE}
+    violations = {"sources must not overlap": -clearances(values, layout) / _LENGTH_SCALE}
     if (structure := design.structure) is not None:
         # Whatever else makes a structure impossible leaves the solver without an answer.
         shift = 0.0 if structure.center is None else structure.center
@@ -147,17 +82,14 @@ def _implied_violations(values: Values, layout: Layout) -> Violations:
             for sign in (1, -1)
         ]
         violations["everything must lie on the die"] = values.join(overhangs)
+    for path, value in values.links.items():
+        if path not in values.study.links.parameters:
+            field, scale = number_field(values.study, path), abs(values.study.value(path))
+            beyond = values.stack([field.low - value, value - field.high]) / (
+                scale or _LENGTH_SCALE
+            )
+            violations[f"{path} must stay in its range"] = values.xp.maximum(beyond, -1.0)
     return violations
-
-
-def violation(limit: Limit, quantity: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Return by what share a quantity breaks a limit.
-
-    >>> violation(Limit("span", "max", 4.0), np.array([3.0, 5.0]))
-    array([-0.25,  0.25])
-    """
-    sign = 1 if limit.side == "max" else -1
-    return sign * (quantity - limit.value) / (limit.value or _LENGTH_SCALE)
 
 
 def _gauss_newton_step(space: DesignSpace, x: Point, linearised: Linearised) -> Point:
@@ -200,8 +132,8 @@ class GeometricConstraints:
 
     def of_layout(self, values: Values, layout: Layout) -> Violations:
         """Return c for some designs, which may be JAX tracers."""
-        limits = [limit for limit in self.limits if limit.name in GEOMETRIC]
-        stated = {str(lim): violation(lim, measure(lim.name, values, layout)) for lim in limits}
+        results = Results(values, layout, {})
+        stated = {str(lim): results.violation(lim) for lim in self.limits if lim.is_geometric}
         return stated | _implied_violations(values, layout)
 
     def at(self, x: Points) -> dict[str, Float[np.ndarray, "point _entry"]]:

@@ -20,17 +20,28 @@ from jaxtyping import Float
 from explorer.errors import InputError, SolveError
 from explorer.geometry.layout import build_layout
 from explorer.geometry.values import Values
-from explorer.geometry.varied import Varied, resolve
+from explorer.geometry.varied import Varied
 from explorer.interrupts import poll
 from explorer.macromodel.model import Macromodel
-from explorer.optimize.constraints import FEASIBILITY_TOLERANCE, GEOMETRIC, GeometricConstraints
-from explorer.optimize.evaluation import Evaluation, Evaluator, objective_terms, thermal_violation
+from explorer.optimize.constraints import FEASIBILITY_TOLERANCE, GeometricConstraints
+from explorer.optimize.evaluation import (
+    Adjustments,
+    Evaluation,
+    Evaluator,
+    cases_of,
+    objective_terms,
+)
 from explorer.optimize.quantities import Objective, Quantities, SolverModel, on_macromodel
 from explorer.optimize.snapping import grid_bounds, snap
 from explorer.optimize.space import Point, Points, make_space
 from explorer.optimize.sqp import TrustRegionSqp, multistart
-from explorer.study.goal import OBJECTIVES, Goal
-from explorer.study.model import Study
+from explorer.optimize.worst_case import Deviations, first_cases
+from explorer.solve.api import range_samples
+from explorer.solve.figures import Results
+from explorer.study.axes import check_together
+from explorer.study.goal import Goal, Limit
+from explorer.study.model import DEVIATION, Figure, Study
+from kernels.numerics import trees
 from kernels.numerics.backend import Array
 
 INTERRUPTED = "was interrupted: this is the best design so far"
@@ -48,11 +59,12 @@ Leader = Callable[[Point], None]  # of the best iterate
 
 
 class Candidate(NamedTuple):
-    """A design with its objective, and the largest violation of each constraint."""
+    """A design with what is minimised, and the largest violation of each constraint."""
 
     x: Point
     objective: float
     violations: dict[str, float]
+    results: Results | None = None  # of its verification, at the nominal values
 
     @property
     def feasible(self) -> bool:
@@ -77,7 +89,7 @@ def _iterates(runs: Sequence[TrustRegionSqp]) -> Iterates:
 def _ratio(accurate: Float[Array, " n"], working: Float[Array, " n"]) -> Float[np.ndarray, " n"]:
     """Return the factors that correct a quantity. Entries that are nearly zero get none."""
     # Chosen by judgement: a smaller entry is below the solvers' errors, so its ratio is noise.
-    usable = np.abs(working) > 1e-4 * np.abs(working).max()
+    usable = np.abs(working) > 1e-4 * np.abs(working).max(initial=0)
     return np.where(usable, accurate / np.where(usable, working, 1), 1)
 
 
@@ -85,8 +97,14 @@ class LayoutProblem:
     """The problem for a fixed number of fingers, and the record of its solution."""
 
     def __init__(
-        self, study: Study, goal: Goal, model: Macromodel | None, custom: Objective | None
+        self,
+        study: Study,
+        goal: Goal,
+        model: Macromodel | None,
+        custom: Objective | None,
+        *watched: Figure,
     ) -> None:
+        """The candidates' results also serve any `watched` figures."""
         self.study, self.goal, self.space = study, goal, make_space(study, goal)
         self.geometry = GeometricConstraints(study, self.space, goal.limits)
         self.starts = self.geometry.feasible_starts(goal.starts, goal.seed)
@@ -94,69 +112,100 @@ class LayoutProblem:
         if goal.grid:
             grid_bounds(self.space, goal.grid)  # raises if they hold no grid point
         for limit in goal.limits:
-            if limit.name == "temperature" and limit.value <= study.values["ambient"]:
+            is_ceiling = limit.figure.kind.absolute and limit.figure.results and limit.side == "max"
+            if is_ceiling and limit.value <= study.values["ambient"]:
                 raise InputError(
                     f"These limits contradict each other: {limit}; the ambient temperature."
                 )
-        self._solver = solver = SolverModel(study, goal, self.space, custom)
+        choices = self.space.choices()
+        if reach := max((limit.sigmas for limit in goal.limits), default=0):
+            span = range_samples(-reach - 1, reach + 1)
+            choices |= {DEVIATION + path: span for path in study.tolerances}
+            check_together(study, [study.parameter(path) for path in choices], [])
+        self._solver = solver = SolverModel(study, goal, choices, custom, watched)
         self._on_macromodel = model is not None
-        weights = {"custom": 1.0} if custom else goal.weights
         working = on_macromodel(model, goal, self.space, solver.names) if model else solver
-        self.evaluator = Evaluator(
-            working, self.geometry, weights, solver.differenced and not model
-        )
-        self.objective_name = " + ".join(weights)
-        self.objective_unit = OBJECTIVES.get(self.objective_name, "")
+        self.objective_name = "custom" if custom else " + ".join(goal.weights)
+        self.objective_unit, self.sign = ("", 1) if custom else (goal.unit, goal.sign)
+
+        violations = partial(self._violations, self.starts[0])
+        held = (limit for limit in goal.limits if limit.sigmas)
+        self._cases = [c for x in held for c in first_cases(violations, x, len(study.tolerances))]
+        differenced = solver.differenced and not model
+        limits = [case.limit for case in self._cases]
+        self.evaluator = Evaluator(working, self.geometry, goal, limits, differenced)
 
         varied = self.space.values(self.starts[0])
-        layout = build_layout(Values(study, varied))
-        fingers, ports = len(layout.finger_weights), len(layout.ports)
-        sizes: dict[str, int] = {"spread": fingers, "loop_gain": 1}
-        if custom:
-            sizes["custom"] = len(solver.accurate(varied)["custom"])
-        thermal = sorted(solver.names.difference(GEOMETRIC))
-        self._corrections: Quantities = {name: np.ones(sizes.get(name, ports)) for name in thermal}
+        sizes = {"loop_gain": 1} | (
+            {"custom": len(solver.accurate(varied)["custom"])} if custom else {}
+        )
+        ones: Quantities = {
+            name: np.ones(sizes.get(name, study.port_count)) for name in sorted(solver.names)
+        }
+        self._corrections: list[Quantities] = [ones] * (1 + len(self._cases))
         self.history: list[Iterates] = []
         self.candidates: list[Candidate] = []  # verified, once `search` has ended
         self.reason = ""  # why that stopped
 
+    def _violations(self, x: Point, limit: Limit, z: Deviations) -> Float[np.ndarray, " entry"]:
+        """Return a limit's violations on the uncorrected working model, at some deviations."""
+        _, varied = cases_of(self.study, self.space.values(x), [z])
+        with np.errstate(all="ignore"):
+            return np.asarray(
+                Results(Values(self.study, varied), *self._solver(varied)).violation(limit)
+            )
+
     def evaluate(self, x: Point, start: int = 0) -> Evaluation:
         """Evaluate the corrected working model, under the constraints of one start."""
-        return self.evaluator(x, self._corrections, self.offsets[start])
+        deviations = [case.z for case in self._cases]
+        return self.evaluator(x, Adjustments(self._corrections, deviations, self.offsets[start]))
 
-    def accurate(self, varied: Varied, other: Study | None = None) -> tuple[float, Quantities]:
-        """Return the objective and the thermal quantities as `zth solve` finds them, or raise."""
-        study, thermal = other or self.study, self._solver.accurate(varied, other)
-        values = Values(study, resolve(study, varied))
-        terms = objective_terms(self.evaluator.weights, thermal, values, build_layout(values))
-        return float(sum(term.max() for term in terms)), thermal
+    def _results(self, varied: Varied, thermal: Quantities, other: Study | None = None) -> Results:
+        values = Values(other or self.study, varied)
+        return Results(values, build_layout(values), thermal)
+
+    def accurate(self, varied: Varied, other: Study | None = None) -> Results:
+        """Return the results as `zth solve` finds them, or raise."""
+        return self._results(varied, self._solver.accurate(varied, other), other)
+
+    def objective_of(self, results: Results) -> float:
+        """Return what is minimised."""
+        return float(sum(term.max() for term in objective_terms(self.goal, results)))
 
     def verify(self, x: Point) -> Candidate:
         """Evaluate a design accurately, and correct the working model so that it agrees there."""
         violations = {key: float(c.max(initial=-1)) for key, c in self.geometry.at(x[None]).items()}
+        self._cases = [case.updated(partial(self._violations, x)) for case in self._cases]
         at_x, limits = self.evaluate(x) if len(x) else None, self.evaluator.thermal_limits
         exact = self._solver.family.solver.traits.reproducible and not self._on_macromodel
-        if at_x and exact and not limits and at_x.uncorrected["error"] <= self.study.tolerance:
-            return Candidate(x, float(at_x.objective), violations)
+        all_varied = cases_of(self.study, self.space.values(x), [case.z for case in self._cases])
+        if at_x and exact and not limits and at_x.uncorrected[0]["error"] <= self.study.tolerance:
+            results = self._results(all_varied[0], at_x.uncorrected[0])
+            return Candidate(x, float(at_x.objective), violations, results)
         try:
-            objective, thermal = self.accurate(varied := self.space.values(x))
+            cases = [self.accurate(varied) for varied in all_varied]
         except SolveError:
             return Candidate(x, np.nan, violations)
+        except InputError:  # a worst case that cannot be built
+            if len(all_varied) == 1:
+                raise
+            return Candidate(x, np.nan, violations)
         if at_x:
-            working = at_x.uncorrected
-            self._corrections = {n: _ratio(thermal[n], working[n]) for n in self._corrections}
-        ambient = np.asarray(varied.get("ambient", self.study.values["ambient"]))
-        for limit in limits:
-            violations[str(limit)] = float(thermal_violation(limit, thermal, ambient).max())
-        return Candidate(x, objective, violations)
+            self._corrections = [
+                {name: _ratio(accurate, working[name]) for name, accurate in case.thermal.items()}
+                for case, working in zip(cases, at_x.uncorrected, strict=True)
+            ]
+        for limit, n in limits:
+            worst = float(cases[n].violation(limit).max())
+            violations[str(limit)] = max(worst, violations.get(str(limit), worst))
+        return Candidate(x, self.objective_of(cases[0]), violations, cases[0])
 
     def _worst_thermal(self, x: Point) -> tuple[float, Point]:
         """Return the largest verified violation of a thermal limit, and its gradient."""
-        rows = sum(len(self._corrections[limit.name]) for limit in self.evaluator.thermal_limits)
-        if not rows:
+        if not self.evaluator.thermal_limits:
             return -1.0, 0 * x
         self.verify(x)
-        at_x = self.evaluate(x)
+        rows = int((at_x := self.evaluate(x)).thermal_rows)
         worst = at_x.c[-rows:].argmax() - rows  # the thermal rows come last in c and its Jacobian
         return float(at_x.c[worst]), np.asarray(at_x.c_jacobian[worst]) / self.space.scale
 
@@ -172,7 +221,7 @@ class LayoutProblem:
         if self._leader:
             self._leader(now.x[best])
         if self._progress:
-            self._progress(len(self.history), float(now.objective[best]))
+            self._progress(len(self.history), self.sign * float(now.objective[best]))
         poll()
 
     def optimise(self, progress: Progress | None, leader: Leader | None = None) -> str:
@@ -205,10 +254,12 @@ class LayoutProblem:
         rank = np.where(violation <= FEASIBILITY_TOLERANCE, objective, np.inf)
         best = runs[np.lexsort(np.nan_to_num([violation, rank], nan=np.inf))[0]]
         for attempt in range(_MAX_VERIFICATIONS):
-            before, candidate = self._corrections, self.verify(best.x)
+            before, cases, candidate = self._corrections, self._cases, self.verify(best.x)
             # A coarse mesh misplaces a thermal limit as a macromodel does, until it is corrected.
-            changes = [np.abs(self._corrections[name] - before[name]).max() for name in before]
-            misplaced = self.evaluator.thermal_limits and max(changes) > _NEGLIGIBLE_CORRECTION
+            pairs = zip(*map(trees.leaves, (before, self._corrections)), strict=True)
+            changed = any(np.abs(new - old).max() > _NEGLIGIBLE_CORRECTION for old, new in pairs)
+            changed |= any(old is not new for old, new in zip(cases, self._cases, strict=True))
+            misplaced = self.evaluator.thermal_limits and changed
             if (self._on_macromodel or misplaced) and reoptimise and attempt < _MAX_REOPTIMISATIONS:
                 best.restart()
                 self._iterate([best])
@@ -245,6 +296,17 @@ class LayoutProblem:
             for n in np.flatnonzero((violation <= _UNVERIFIED_TOLERANCE) & np.isfinite(objective))
             if start in (None, n)
         ]
+
+    def source_of(self, candidate: Candidate) -> str | None:
+        """Name the port that sets the objective, or else one that holds a limit which is active."""
+        if not (results := candidate.results) or "custom" in results.thermal:
+            return None
+        active = self.active_set(candidate)
+        figures = (
+            *self.goal.objectives.values(),
+            *(x.figure for x in self.goal.limits if str(x) in active),
+        )
+        return next(filter(None, map(results.source_of, figures)), None)
 
     def active_set(self, candidate: Candidate) -> list[str]:
         """Describe the constraints and the bounds that are active, to within a step of any grid."""

@@ -12,6 +12,7 @@ import time
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,17 @@ from explorer.macromodel.model import Macromodel
 from explorer.optimize.problem import INTERRUPTED, Candidate, Iterates, LayoutProblem, Progress
 from explorer.optimize.quantities import Objective
 from explorer.optimize.result import Optimum
+from explorer.optimize.sampling import sample_spread
 from explorer.optimize.space import Point, ValuesByPath
 from explorer.study.fields import Number
-from explorer.study.goal import Goal, Limit, goal_of
+from explorer.study.figures import read_figure
+from explorer.study.goal import Goal, Limit, changes_of_kind, goal_of
 from explorer.study.model import Study
 from explorer.study.schema import entry_names
 
 _MAX_COUNTS = 64  # by judgement, since each takes a compilation and a search
+_CONFIRMING_SAMPLES = 20_000  # of which 27 should fail at three standard deviations
+_ALLOWED_FAILURES = 1.5  # times those that `sigmas` promises, past which there is a warning
 
 StudyLeader = Callable[[Study], None]  # of the best design so far
 
@@ -79,10 +84,14 @@ def rewritten(study: Study, values: ValuesByPath) -> Study:
 
 def _with_counts(study: Study, goal: Goal, counts: Mapping[str, int]) -> tuple[Study, Goal]:
     """Change the number of fingers, rows or columns at a fixed total width."""
-    values, means = study.values, study.evened(counts)
+    values, means = study.values, study.evened([*counts, *study.followers(counts)])
     for table in study.finger_tables:
         changed = [key for key in counts if key.rpartition(".")[0] == table]
-        if changed and (width := f"{table}.width") in values:
+        if (
+            changed
+            and (width := f"{table}.width") in values
+            and width not in study.links.expressions
+        ):
             means[width] = np.mean(values[width]) * math.prod(
                 values[k] / counts[k] for k in changed
             )
@@ -91,7 +100,8 @@ def _with_counts(study: Study, goal: Goal, counts: Mapping[str, int]) -> tuple[S
     if "fingers.width" in keys and all(limit.name != "total_width" for limit in goal.limits):
         total = values.get("fingers.total_width")
         total = total or np.mean(values["fingers.width"]) * study.finger_count
-        fixed = (Limit("total_width", side, total) for side in ("min", "max"))
+        figure = read_figure(study, "total_width", "optimize.limits.total_width")
+        fixed = (Limit("total_width", side, total, figure) for side in ("min", "max"))
         goal = replace(goal, limits=(*goal.limits, *fixed))
     return study.with_values(changes, keep_sweep=True), goal
 
@@ -124,9 +134,9 @@ def _initial_objective(study: Study, first: LayoutProblem) -> float | None:
     """Return the objective of the study as it was given, if it has one."""
     starts_at_study = first.study is study and first.space.starts_at_study
     if starts_at_study and ((last := first.candidates[-1]).x == first.space.start).all():
-        return last.objective if np.isfinite(last.objective) else None
+        return first.sign * last.objective if np.isfinite(last.objective) else None
     try:
-        return first.accurate({}, study)[0]
+        return first.sign * first.objective_of(first.accurate({}, study))
     except ZthError:
         return None
 
@@ -208,13 +218,26 @@ class Search:
         only_best = Iterates(best.x[None], np.array([best.objective]), np.zeros(1))
         history = problem.history or [only_best]
         points, objectives, violations = map(np.array, zip(*history, strict=True))
+        remarks: dict[str, Any] = {"set_by": problem.source_of(best), "maximized": problem.sign < 0}
+        notes = list(changes_of_kind(self.study))
+        if (
+            sigmas := min((x.sigmas for x in self.goal.limits if x.sigmas), default=0)
+        ) and not interrupted:
+            _, share, error = sample_spread(design, _CONFIRMING_SAMPLES, self.goal.seed + 1)
+            assert share is not None and error is not None
+            remarks |= {"yield_share": share, "yield_error": error, "samples": _CONFIRMING_SAMPLES}
+            if 1 - share - error > _ALLOWED_FAILURES * (failures := NormalDist().cdf(-sigmas)):
+                notes.append(
+                    f"The sample's yield is {share:.2%}, and {sigmas:g} sigma promises "
+                    f"{1 - failures:.2%}. Give sigmas to every limit that is near, or raise them."
+                )
         return Optimum(
             before=self.study,
             after=design,
             objective=problem.objective_name,
             unit=problem.objective_unit,
             initial=_initial_objective(self.study, problems[0]),
-            final=best.objective,
+            final=problem.sign * best.objective,
             values={k: int(design.values[k]) for k in count_keys} | problem.space.grouped(best.x),
             reason=INTERRUPTED if interrupted else problem.reason,
             binding=tuple(problem.active_set(best)),
@@ -222,8 +245,10 @@ class Search:
             seconds=time.perf_counter() - self._began,
             paths=tuple(parameter.path for parameter in problem.space.parameters),
             history_values=points[..., problem.space.variable_of],
-            history_objective=objectives,
+            history_objective=problem.sign * objectives,
             history_excess=violations,
+            notes=tuple(notes),
+            **remarks,
         )
 
 
@@ -238,8 +263,8 @@ def optimize_layout(
 
     Args:
         subject: a study, or a macromodel of one. A macromodel's optimum is verified on its study.
-        objective: any JAX function of a Solution, in place of `minimize`. If it returns an array,
-            its largest entry is minimised.
+        objective: any JAX function of a Solution, in place of the study's. If it returns an
+            array, its largest entry is minimised.
         progress: called after each step with their number and the best objective. Raising
             KeyboardInterrupt in it, like Ctrl-C, ends the search with the best design so far.
         leader: called just before that with the design in the lead, which may still be up to 1%

@@ -5,24 +5,26 @@ For independent standard deviations sigma_p, first-order propagation of uncertai
 
     sigma_T^2 = sum_p (sigma_p dT/dp)^2,   K^2
 
-which a Monte Carlo run on a Latin hypercube of normal samples checks.
+which the Monte Carlo sample of `sampling` checks.
 """
 
 from __future__ import annotations
 
 import tomllib
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri
 
-from explorer.errors import SolveError
+from explorer.errors import InputError, SolveError
 from explorer.geometry import checks
+from explorer.geometry.linked import number_field
 from explorer.geometry.varied import Varied, checked_value
+from explorer.optimize.result import yield_text
+from explorer.optimize.sampling import SampleProgress, sample_spread
 from explorer.solve import differences
-from explorer.solve.api import perturbed, range_samples, solve_checked, solve_refined
+from explorer.solve.api import perturbed, range_samples, solve_checked
 from explorer.solve.family import Family, families
 from explorer.solve.programs import quick_jit
 from explorer.solve.protocol import Request
@@ -30,21 +32,18 @@ from explorer.solve.status import error_of, is_converged, operating_state
 from explorer.study import library
 from explorer.study.axes import check_together
 from explorer.study.fields import Number
-from explorer.study.goal import read_tolerances
-from explorer.study.model import Study, is_of_device
+from explorer.study.model import DEVIATION, Study, is_of_device
 from explorer.study.schema import entry_names
 from explorer.units import NUMBER, with_unit
 from kernels.numerics.backend import Array, Scalar
 
-_MAX_SIGMAS = 4.0  # at which samples are clipped; by judgement, and it affects 1 in 16,000
+_NEAR = 1e-3  # standard deviations, over which a solver must hold for a derivative
 _SIGMAS_IN_A_SPREAD = 2.0  # the library's spreads hold about 95% of the reports
 _TIE = 1e-9  # peaks that differ by a smaller share are equal, and their slopes are averaged
 _IRRELEVANT_PREFIXES = ("probes.", "reliability.")
 _CAPACITY_KEYS = (".density", ".specific_heat")
 _COUNT_KEYS = (".count", ".segments", ".rows", ".columns", ".every", ".first")
 _IRRELEVANT_SUFFIXES = (*_COUNT_KEYS, ".profile", ".max_temperature")
-
-SampleProgress = Callable[[int, int], None]  # of the samples done, and of all
 
 
 @dataclass(frozen=True)
@@ -65,6 +64,8 @@ class Sensitivity:
     failed: int = 0  # samples that were impossible or had no steady state
     rigid: tuple[str, ...] = ()  # paths without a derivative: any change alters what touches what
     measure_first: str | None = None  # without [tolerances]: whose library spread matters most
+    yield_share: float | None = None  # of the samples that meet the study's limits, if it has any
+    yield_error: float | None = None
 
     def headline(self) -> dict[str, str]:
         """Return the main figures as text."""
@@ -73,6 +74,9 @@ class Sensitivity:
             facts["Spread from the gradient"] = f"{self.linear_sigma:.2f} K, one sigma"
             facts["Monte Carlo"] = f"{self.sampled_mean:.2f} K +/- {self.sampled_sigma:.2f} K"
             facts["Samples"] = f"{len(self.samples):,}, and {self.failed:,} without a result"
+            if self.yield_share is not None and self.yield_error is not None:
+                count = len(self.samples) + self.failed
+                facts["Yield"] = yield_text(self.yield_share, self.yield_error, count)
         if self.measure_first:
             facts["Spread from the library"] = f"{self.linear_sigma:.2f} K, one sigma"
             facts["Measure first"] = f"{self.measure_first}, which gives {self.spread.max():.2f} K"
@@ -90,8 +94,22 @@ class Sensitivity:
         return columns | ({title: spread} if any(spread) else {})
 
 
+def _is_free(study: Study, path: str) -> bool:
+    """Tell whether a value follows no other, and sets only what can change continuously."""
+    parameter = study.parameter(path)
+    link = study.links.expressions.get(parameter.path)
+    if not study.links.expressions or (link and link.names):
+        return not link
+    try:
+        check_together(study, [parameter], [])
+    except InputError:
+        return False
+    reach = study.reach(parameter.path)
+    return bool(reach) and not any(number_field(study, each).whole for each in reach)
+
+
 def _relevant_paths(study: Study) -> list[str]:
-    """List every continuous value that is not zero and bears on the peak."""
+    """List every continuous value that is not zero, follows no other, and bears on the peak."""
     used = {f"materials.{study.values[f'{region}.material'].lower()}" for region in study.regions}
     pulsed, paths = "power.pulse.period" in study.values, []
     for key in study.entries():
@@ -100,13 +118,17 @@ def _relevant_paths(study: Study) -> list[str]:
             name = prefix.removeprefix("materials.")
             k_lateral = study.values.get(f"{prefix}.k_lateral", 0)
             isotropic = k_lateral == study.values.get(f"{prefix}.k_vertical")
+            isotropic &= not any(
+                p.startswith(f"{prefix}.k_") and p.endswith(("lateral", "vertical"))
+                for p in study.links.kinds
+            )
             if prefix not in used or (key.endswith(_CAPACITY_KEYS) and not pulsed):
                 continue
             if key.endswith(".fraction") and not study.definitions[name].inherits("k"):
                 continue
             if key.endswith((".k", ".k_lateral", ".k_vertical")):
                 value = study.value(key) if key.endswith(".k") == isotropic else None
-        if (
+        if key not in study.links.parameters and (
             key.startswith(_IRRELEVANT_PREFIXES)
             or key.endswith(_IRRELEVANT_SUFFIXES)
             or is_of_device(key)
@@ -117,7 +139,7 @@ def _relevant_paths(study: Study) -> list[str]:
             paths += [f"{key}.{'xy'[n]}" if is_xy else f"{key}[{n}]" for n in nonzero]
         elif isinstance(value, float) and value:
             paths.append(key)
-    return paths
+    return [path for path in paths if _is_free(study, path)]
 
 
 def _library_sigmas(study: Study, paths: list[str]) -> dict[str, float]:
@@ -145,38 +167,9 @@ def _without_direction(path: str) -> str:
     return path.removesuffix("_lateral").removesuffix("_vertical")
 
 
-def _monte_carlo(
-    study: Study, sigmas: Mapping[str, float], count: int, progress: SampleProgress | None
-) -> Float[np.ndarray, " sample"]:
-    """Return the peak rise of each sample; NaN if it is impossible or has no valid state."""
-    rng, drawn = np.random.default_rng(0), {}
-    for path, sigma in sigmas.items():
-        parameter = study.parameter(path)
-        assert isinstance(parameter.field, Number)
-        # A Latin hypercube: each value takes every quantile once, which lowers the variance.
-        noise = ndtri((rng.permutation(count) + 0.5) / count).clip(-_MAX_SIGMAS, _MAX_SIGMAS)
-        values = study.value(path) + sigma * noise
-        drawn[parameter.path] = values.clip(parameter.field.low, parameter.field.high)
-    choices = {path: range_samples(values.min(), values.max()) for path, values in drawn.items()}
-    request = Request("power.pulse.period" in study.values)
-    family = next(families(study, choices, request))
-    peaks = []
-    for n in range(count):
-        layout, faults = family.lay_out(varied := {path: drawn[path][n] for path in drawn})
-        outcome, possible = family.solver.evaluate(layout.design), not checks.any_fault(faults)
-        accurate = family.solver.covers(layout.design) and error_of(outcome) <= study.tolerance
-        if possible and not accurate:
-            outcome = solve_refined(study, varied, request).outcome
-        state = operating_state(outcome)
-        peaks.append(state.peak.max() if possible and is_converged(state) else np.nan)
-        if progress:
-            progress(n + 1, count)
-    return np.array(peaks)
-
-
 def _peak_and_gradient(family: Family, varied: Varied) -> tuple[float, Float[np.ndarray, " path"]]:
     """Return the highest rise, pulsed if there are pulses. It is NaN if the family has none."""
-    quick = differences.are_quicker(family.solver, varied, 2)
+    quick = differences.are_quicker(family.study, family.solver, varied, 2)
     if quick and (linear := differences.linearise(family, family.solver, varied, list(varied))):
         state, part = operating_state(linear.outcome), "pulsed" if family.pulsed else "steady"
         valid = is_converged(state) and error_of(linear.outcome) <= family.study.tolerance
@@ -200,29 +193,44 @@ def sensitivities(
 ) -> Sensitivity:
     """Rank every value by its effect on the peak rise, and apply the study's [tolerances].
 
-    Tolerances are independent standard deviations. `samples` designs check their linear spread.
-    A study without tolerances gets the library's spreads, by the gradient alone.
+    Tolerances are independent standard deviations. `samples` designs check their linear spread,
+    and give the yield against its limits. A study without tolerances gets the library's
+    spreads, by the gradient alone.
     """
     Number(NUMBER, 4, 1e6, whole=True).check(samples, "samples")
-    sigmas = read_tolerances(study, tomllib.loads(study.text).get("tolerances", {}))
-    check_together(study, [study.parameter(path) for path in sigmas], [])
-    stated = {study.parameter(path).path for path in sigmas}
+    # A value with a tolerance is differentiated by its deviation, which serves a linked one too.
+    stated = {path: each for path, each in study.tolerances.items() if each.sigma}
+    nominal_of = {each.name: float(np.mean(study.value(path))) for path, each in stated.items()}
+    sigmas = {
+        n: sigma * (abs(nominal_of[n]) if relative else 1) for n, sigma, relative in stated.values()
+    }
+    check_together(study, [study.parameter(DEVIATION + path) for path in stated], [])
     # A tolerance on a material's k stands for both directions, and one on a direction for its k.
     covered = {_without_direction(path) for path in stated if path.startswith("materials.")}
-    others = [path for path in _relevant_paths(study) if study.parameter(path).path not in stated]
-    paths = [*sigmas, *(path for path in others if _without_direction(path) not in covered)]
-    pulsed = "power.pulse.period" in study.values
+    others = [
+        path
+        for path in _relevant_paths(study)
+        if stated.keys().isdisjoint(((each := study.parameter(path)).path, each.key))
+        and _without_direction(path) not in covered
+    ]
+    paths, pulsed = [*sigmas, *others], "power.pulse.period" in study.values
     parameters = [study.parameter(path) for path in paths]
-    by_path = {p.path: checked_value(study, p, study.value(p.path)) for p in parameters}
-    choices = {path: range_samples(*perturbed(float(v))) for path, v in by_path.items()}
+    by_path: dict[str, Any] = {DEVIATION + path: np.zeros(()) for path in stated}
+    choices = dict.fromkeys(by_path, range_samples(-_NEAR, _NEAR))
+    for parameter in parameters[len(stated) :]:
+        by_path[parameter.path] = value = checked_value(
+            study, parameter, study.value(parameter.path)
+        )
+        choices[parameter.path] = range_samples(*perturbed(float(value)))
     checks.check_design(study)  # refuses an impossible design
 
-    values = np.array(list(by_path.values()))
+    values = np.array([*nominal_of.values(), *map(study.value, others)])
     for family in families(study, choices, Request(pulsed)):
         nominal, gradient = _peak_and_gradient(family, by_path)
         if np.isfinite(nominal):
             break
         solve_checked(study, {}, pulsed)  # raises with the reason, unless it was only too coarse
+    gradient = gradient / [*(sigma or np.inf for sigma in sigmas.values()), *[1] * len(others)]
     # A value has no derivative if any change alters the topology, as when it parts two blocks.
     rigid = tuple(paths[n] for n in np.flatnonzero(np.isnan(gradient)))
     if undefined := [path for path in rigid if path in sigmas]:
@@ -244,11 +252,8 @@ def sensitivities(
     if not sigmas:
         first = result.paths[result.spread.argmax()]
         return replace(result, linear_sigma=sigma, measure_first=first) if sigma else result
-    peaks = _monte_carlo(study, sigmas, samples, progress)
+    peaks, share, error = sample_spread(study, samples, progress=progress)
     valid = peaks[np.isfinite(peaks)]
-    if len(valid) < 2:
-        raise SolveError(
-            "The [tolerances] are so wide that almost no sample can be built or solved."
-        )
     sampled = {"sampled_mean": valid.mean(), "sampled_sigma": valid.std(), "samples": valid}
-    return replace(result, linear_sigma=sigma, failed=len(peaks) - len(valid), **sampled)
+    sampled |= {"failed": len(peaks) - len(valid), "yield_share": share, "yield_error": error}
+    return replace(result, linear_sigma=sigma, **sampled)

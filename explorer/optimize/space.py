@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from explorer.errors import InputError
+from explorer.geometry.linked import number_field
 from explorer.solve.api import range_samples
 from explorer.study.axes import check_together
 from explorer.study.goal import Goal
@@ -63,7 +64,7 @@ class DesignSpace:
             siblings = [n for n, p in enumerate(self.parameters) if p.key == parameter.key]
             if parameter.index is None:
                 values[parameter.key] = value
-            elif parameter.key.endswith((".center", ".size")):
+            elif parameter.key.endswith((".center", ".size", ".margin")):
                 values[f"{parameter.key}.{'xy'[parameter.index]}"] = value
             elif [self.parameters[n].index for n in siblings] == list(range(parameter.length)):
                 values[parameter.key] = x[self.variable_of[siblings]].tolist()
@@ -110,7 +111,13 @@ def make_space(study: Study, goal: Goal) -> DesignSpace:
             indices.append(first + mirror)
     if goal.symmetric and not any(variable.each for variable in goal.variables):
         raise InputError("optimize.symmetric needs a variable with each = true.")
-    check_together(study, parameters, [])
+    check_together(study, parameters, [], goal.figures)
+    for parameter in parameters:
+        for path in (p for p in study.reach(parameter.path) if number_field(study, p).whole):
+            raise InputError(
+                f"{parameter.path} sets {path}, which is a count. Vary that count as a parameter "
+                "of its own, and let the other values follow it."
+            )
     low, high = np.reshape(bounds, (-1, 2)).T
     index, nominal = np.array(indices, int), [_nominal_value(study, p) for p in parameters]
     means = np.bincount(index, [np.mean(value) for value in nominal], len(low)) / np.bincount(index)

@@ -10,11 +10,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from explorer.errors import InputError, SolveError
 from explorer.geometry.layout import Layout
@@ -27,9 +25,10 @@ from explorer.solve.protocol import Request
 from explorer.solve.solution import Solution
 from explorer.solve.status import error_of, failure_reason, is_converged, operating_state
 from explorer.study.fields import Number
+from explorer.study.figures import limit_keys
 from explorer.study.model import Study
 from kernels.numerics import trees
-from kernels.numerics.backend import Array, Flag, is_traced, namespace, nan_unless
+from kernels.numerics.backend import Flag, is_traced, namespace, nan_unless
 from kernels.pipeline import Outcome
 
 _DEFAULT_RANGE_FACTOR = 10.0  # either side of the study's value, under jit or vmap; by judgement
@@ -55,35 +54,22 @@ class SolvedDesign(NamedTuple):
         """Name the results and add the warnings. `step` and `max_power` take further solves."""
         family, design, values = self.family, self.layout.design, Values(self.family.study, varied)
         outcome = family.with_step(varied, design, self.outcome) if step else self.outcome
-        solution = family.solution(values, self.layout, outcome, matrices)
-        allowed = reliability.allowed_rises(values, self.layout.tables)
-        if max_power and allowed is not None:
+        if max_power and limit_keys(family.study):
             reliability.check_limits(values)
-            solution = replace(solution, max_power=design.power.sum() * self.largest_scale(allowed))
+            outcome = outcome._replace(
+                power_scale=self.with_power_scale(varied).outcome.power_scale
+            )
+        solution = family.solution(values, self.layout, outcome, matrices)
         return replace(solution, notes=design_warnings(family.study, self.layout, outcome))
 
-    def largest_scale(self, allowed: Float[Array, " port"]) -> float:
-        """Return the factor on the power at which the first port meets its `allowed` rise.
-
-        If k(T) multiplies the linear rise by g, and ln g grows in proportion to the rise, then
-        d ln(rise)/d ln(power) is about 1 + ln g. That guess saves the search a solve.
-        """
-        steady, pulsed, power = self.outcome.steady, self.outcome.pulsed, self.layout.design.power
-        with np.errstate(all="ignore"):
-            gain = steady.mean[: len(power)].max() / (steady.r_th @ power).max()
-            slope = 1 + np.log(gain) * operating_state(self.outcome).peak.max() / steady.peak.max()
-        slope = float(slope) if is_converged(steady) and np.isfinite(slope) else 1.0
-        noise = float(pulsed.error) if pulsed else 0.0
-        return reliability.largest_scale(partial(self._usage, allowed), noise, slope)
-
-    def _usage(self, allowed: Float[Array, " port"], scale: float) -> float:
-        """Return the largest share of its allowed rise that a port has at a multiple of the power.
-
-        It is NaN if there is no valid state.
-        """
-        scaled = self.layout.design._replace(power=self.layout.design.power * scale)
-        state = operating_state(self.outcome if scale == 1 else self.family.solver.evaluate(scaled))
-        return float((state.peak / allowed).max()) if is_converged(state) else np.nan
+    def with_power_scale(self, varied: Varied) -> SolvedDesign:
+        """Add the factors on the power at which the ports meet their temperature limits."""
+        family, layout, outcome = self
+        evaluate = family.solver.evaluate if family.nonlinear_in_time else None
+        values = Values(family.study, varied)
+        return self._replace(
+            outcome=reliability.with_power_scale(values, layout, outcome, evaluate)
+        )
 
 
 def range_samples(low: float, high: float) -> list[float]:

@@ -19,13 +19,14 @@ from explorer.geometry import checks
 from explorer.geometry.varied import Varied, concrete_values
 from explorer.solve import programs
 from explorer.solve.protocol import Scope, Solver
+from explorer.study.model import DEVIATION, Study
 from explorer.threads import parallel_map
 from kernels.numerics import trees
 from kernels.numerics.backend import Array, is_traced
 from kernels.pipeline import Outcome
 
 # All are chosen. tests/explorer/solve/test_differences.py holds the slopes against JAX's.
-_STEP = 1e-4  # h
+_STEP, _DEVIATION_STEP = 1e-4, 1e-3  # h, and the step of a tolerance in standard deviations
 _BEND, _BEND_FLOOR = 1e-3, 1e-7  # a second difference's share of the first, and of the largest f
 _COMPILATION = 15.0  # s that JAX takes to compile a derivative, which NumPy may spend instead
 _ONE_GRADIENT = 4.0  # s. Less, since a caller of jax.grad may go on to ask for many.
@@ -45,13 +46,15 @@ class Linearisation(NamedTuple):
 
 
 def are_quicker(
-    solver: Solver, paths: Collection[str], rounds: int, limit: float = _COMPILATION
+    study: Study, solver: Solver, paths: Collection[str], rounds: int, limit: float = _COMPILATION
 ) -> bool:
     """Tell whether so many solves for each path take less than `limit` seconds on NumPy."""
     if solver.batch is None:
         return False
     of_design, of_stack, *of_layout = solver.batch.cost().numpy_seconds
-    in_stack = sum(path.partition(".")[0] not in _LAYOUT_TABLES for path in paths)
+    in_stack = sum(
+        not all(p.startswith(_LAYOUT_TABLES) for p in study.reach(path)) for path in paths
+    )
     seconds = rounds * (len(paths) * (of_design + sum(of_layout)) + in_stack * of_stack)
     return not programs.prefers_jax(seconds, limit, limit)
 
@@ -70,7 +73,8 @@ def linearise(
     scope: Scope, solver: Solver, varied: Varied, paths: Sequence[str]
 ) -> Linearisation | None:
     """Differentiate by some of the `varied` values. None: differences cannot be trusted here."""
-    if not (solver.traits.smooth and solver.batch and all(varied[path] for path in paths)):
+    steps = {p: _DEVIATION_STEP if p.startswith(DEVIATION) else _STEP * varied[p] for p in paths}
+    if not (solver.traits.smooth and solver.batch and all(steps.values())):
         return None
     single = solver.batch.for_batches(0, False, SHARED_BYTES)
 
@@ -78,7 +82,7 @@ def linearise(
         layout, faults = scope.lay_out({**varied, **changes})
         return None if checks.any_fault(faults) else single.evaluate(layout.design)
 
-    sides = [{path: varied[path] * (1 + h)} for path in paths for h in (-_STEP, _STEP)]
+    sides = [{path: varied[path] + sign * steps[path]} for path in paths for sign in (-1, 1)]
     if (outcome := solve({})) is None or not all(moved := parallel_map(solve, sides)):
         return None
     middle, beside = _results(outcome), [_results(each) for each in moved if each]
@@ -86,7 +90,7 @@ def linearise(
     for path, low, up in zip(paths, beside[::2], beside[1::2], strict=True):
         if not all(map(_is_straight, *map(trees.leaves, (low, middle, up)))):
             return None
-        span = 2 * _STEP * varied[path]
+        span = 2 * steps[path]
         columns.append(trees.map_leaves(lambda a, b, span=span: (b - a) / span, low, up))
     return Linearisation(outcome, trees.map_leaves(lambda *each: np.stack(each, -1), *columns))
 
@@ -102,7 +106,7 @@ def traced(
 
     paths = [path for path, value in varied.items() if is_traced(value)]
     values = concrete_values(varied)
-    if not paths or values is None or not are_quicker(solver, paths, 2, _ONE_GRADIENT):
+    if not paths or values is None or not are_quicker(scope.study, solver, paths, 2, _ONE_GRADIENT):
         return None
     if (linear := linearise(scope, solver, values, paths)) is None:
         return None

@@ -21,6 +21,7 @@ from explorer.geometry.values import Values
 from explorer.geometry.varied import Varied, concrete_values
 from explorer.geometry.walls import truncation_walls
 from explorer.solve.accuracy import peak_error
+from explorer.solve.figures import Results, thermal_results
 from explorer.solve.protocol import BatchSolver, CheckedLayout, Request, Scope, Solver
 from explorer.solve.results import (
     driven_responses,
@@ -93,6 +94,11 @@ class Family(Scope):
         results = named_results(values, layout, outcome) | driven_responses(outcome, design.power)
         results["peak_error"] = peak_error(outcome, design.power)
         results |= limits_and_transistors(values, layout, results)
+        results |= {"droop": outcome.pulsed.droop} if outcome.pulsed else {}
+        derived = Results(values, layout, thermal_results(layout, outcome))
+        if outcome.power_scale is not None:
+            results["max_power"] = derived.named("max_power").min()
+        figures = {n: f for n, f in self.study.figures.items() if derived.has(f)}
         dropped = [] if matrices else ["z_th", "z_real", "z_imag"]
         if self.nonlinear_in_time and outcome.step is None:
             dropped += ["rise_step"] if is_traced(outcome) or is_converged(outcome.steady) else []
@@ -103,6 +109,8 @@ class Family(Scope):
             ambient=design.laws.ambient,
             power=design.power,
             notes=(),
+            figures={name: derived.value(figure) for name, figure in figures.items()} or None,
+            figure_units=tuple((name, figure.unit) for name, figure in figures.items()),
             **{name: value for name, value in results.items() if name not in dropped},
             **(grid._asdict() if grid else {}),
         )

@@ -5,36 +5,46 @@ A *rise* is a temperature above ambient. `values` looks up one design's numbers 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from explorer.errors import InputError
+from explorer.geometry.layout import Layout
 from explorer.geometry.values import Values
-from kernels.numerics.backend import Array
+from explorer.solve.status import is_converged, operating_state
+from explorer.study.figures import limit_keys
+from kernels.design import Design
+from kernels.numerics.backend import Array, is_traced, namespace, nan_unless, to_numpy
+from kernels.pipeline import Outcome
 
 _BOLTZMANN = 1.380649e-23  # J/K, exact in the SI
 _MAX_EXPONENT = 700  # exp overflows in float64 past 709
 # By judgement. The secant method usually needs a few steps; the limit is for bisection.
-_MAX_ITERATIONS = 60
+_MAX_ITERATIONS, _TRACED_STEPS = 60, 2
 _RELATIVE_TOLERANCE = 1e-7  # of the rise
 _MIN_LOG_SLOPE = 0.2  # of ln(rise) against ln(power); bounds the secant step
+_LEAST_RUN = 1e-3  # in ln(power), over which a slope is taken: a shorter one would make it noisy
+_LEAST_USAGE = 1e-3  # of the highest, for a port that is cold or has no limit
 
-PerDesign = Float[Array, "*batch"]
+PerDesign = Float[Array, "*#batch"]
+PerPort = Float[Array, "*#batch _port"]
 
 
-def lifetime_ratio(values: Values, peak_rise: PerDesign) -> PerDesign | None:
-    """Return the Arrhenius lifetime at the peak temperature over that at the reference.
+def lifetime_ratio(values: Values, peak_rise: PerPort) -> PerPort | None:
+    """Return the Arrhenius lifetime at each peak temperature over that at the reference.
 
     ratio = exp(E_a/k_B (1/T_peak - 1/T_reference)), with the activation energy E_a in J.
     """
     if not values.given(energy := "reliability.activation_energy"):
         return None
     keys = "reliability.reference_temperature", "reliability.max_temperature", "ambient"
-    peak, reference = values.number("ambient") + peak_rise, values.number(str(values.given(*keys)))
-    exponent = values.number(energy) / _BOLTZMANN * (1 / peak - 1 / reference)
+    ambient, reference, e_a = (
+        values.number(str(key))[..., None] for key in ("ambient", values.given(*keys), energy)
+    )
+    exponent = e_a / _BOLTZMANN * (1 / (ambient + peak_rise) - 1 / reference)
     return values.xp.exp(values.xp.clip(exponent, -_MAX_EXPONENT, _MAX_EXPONENT))
 
 
@@ -45,12 +55,12 @@ def _limit_key(values: Values, table: str) -> str | None:
 def check_limits(values: Values) -> None:
     """Refuse a temperature limit that leaves no rise."""
     ambient = float(values.number("ambient"))
-    for key in values.study.values:
-        if key.endswith(".max_temperature") and (limit := float(values.number(key))) <= ambient:
+    for key in limit_keys(values.study):
+        if (limit := float(values.number(key))) <= ambient:
             raise InputError(f"{key} = {limit:g} K is not above ambient = {ambient:g} K. Raise it.")
 
 
-def allowed_rises(values: Values, tables: Sequence[str]) -> Float[Array, " port"] | None:
+def allowed_rises(values: Values, tables: Sequence[str]) -> PerPort | None:
     """Return the rise that each port's limit leaves, K, or infinity. None if none has a limit.
 
     `tables` are the paths that define the ports. Their own limits go before that of [reliability].
@@ -58,37 +68,97 @@ def allowed_rises(values: Values, tables: Sequence[str]) -> Float[Array, " port"
     if not any(keys := [_limit_key(values, table) for table in tables]):
         return None
     limits = [values.number(key) if key else values.constant(np.inf) for key in keys]
-    return values.stack(limits) - values.number("ambient")
+    return values.stack(limits) - values.number("ambient")[..., None]
 
 
-def largest_scale(
-    usage_at: Callable[[float], float], noise: float = 0.0, first_slope: float = 1.0
-) -> float:
-    """Find the factor on the power at which the rise, over that allowed, is 1. NaN if none is.
+def usage_of(outcome: Outcome, allowed: PerPort) -> PerPort:
+    """Return the share of its `allowed` rise that each port has, or NaN without a valid state."""
+    state = operating_state(outcome)
+    return nan_unless(state.peak / allowed, is_converged(state)[..., None])
 
-    The rise is nearly a power law in the factor, so this is the secant method in log-log
-    coordinates, safeguarded by geometric bisection. It needs no initial bracket, and `usage_at` may
-    give NaN, as in thermal runaway, which counts as too hot. Its relative `noise` is not smooth.
-    So the search stops within that, with a secant step that leaves a small part of it.
 
-    >>> round(largest_scale(lambda scale: scale**2 / 4), 6)
-    2.0
+class PowerRoot(NamedTuple):
+    """A factor on the power near the one at which the first port meets its limit."""
+
+    scale: PerDesign
+    usage: PerPort  # there
+    slope: PerDesign  # of ln(usage) against ln(scale)
+
+    def per_port(self) -> PerPort:
+        """Extrapolate to each port's own limit. The least of these factors is the root."""
+        xp, highest = namespace(self), self.usage.max(-1, keepdims=True)
+        usage = xp.maximum(self.usage, _LEAST_USAGE * xp.where(highest > 0, highest, np.nan))
+        return self.scale[..., None] * usage ** (-1 / self.slope[..., None])
+
+
+def _first_slope(outcome: Outcome, power: PerPort) -> PerDesign:
+    """Guess d ln(rise)/d ln(power) as 1 + ln g, if k(T) multiplies the linear rise by g.
+
+    That is exact if ln g grows in proportion to the power. Under pulses it follows their rise.
     """
-    low, high, scale = 0.0, math.inf, 1.0
-    last_scale, last_usage = 0.0, 0.0
-    for _ in range(_MAX_ITERATIONS):
-        usage = usage_at(scale)
-        if usage == 0 or high - low < 1e-9 * low:
+    xp, steady, ports = namespace(outcome, power), outcome.steady, power.shape[-1]
+    gain = steady.mean[..., :ports].max(-1) / (steady.r_th @ power[..., None]).max((-2, -1))
+    slope = 1 + xp.log(gain) * operating_state(outcome).peak.max(-1) / steady.peak.max(-1)
+    return xp.where(is_converged(steady) & (slope > _MIN_LOG_SLOPE), slope, 1.0)
+
+
+@np.errstate(all="ignore")
+def largest_scale(
+    outcome: Outcome,
+    power: PerPort,
+    allowed: PerPort,
+    solve_at: Callable[[PerDesign], Outcome] | None,
+) -> PowerRoot:
+    """Find the factor on the power at which a rise meets the `allowed` one. NaN if there is none.
+
+    `solve_at` solves some designs again with such factors, and linear designs need none. The rise
+    is nearly a power law in the factor, so this is the secant method in log-log coordinates,
+    safeguarded by geometric bisection. Thermal runaway counts as too hot. The error of nonlinear
+    pulses is not smooth, so their search stops within it, and `per_port` then leaves a small part
+    of it. Inside a JAX transformation it takes a fixed number of steps.
+    """
+    xp, usage, traced = namespace(outcome, power), usage_of(outcome, allowed), is_traced(outcome)
+    one = xp.ones(usage.shape[:-1])
+    if solve_at is None:
+        return PowerRoot(one, usage, one)
+    root = PowerRoot(one, usage, one * _first_slope(outcome, power))
+    noise = outcome.pulsed.error if outcome.pulsed else 0.0
+    low, high = (xp.where(usage.max(-1) < 1, *ends) for ends in ((1.0, 0.0), (np.inf, 1.0)))
+    for step in range(_TRACED_STEPS if traced else _MAX_ITERATIONS):
+        highest, secant = root.usage.max(-1), root.per_port().min(-1)
+        converged = xp.abs(highest - 1) < _RELATIVE_TOLERANCE + noise / (1 if step else 10)
+        active = ~converged & (highest > 0) & (high - low > 1e-9 * low)
+        if not traced and not active.any():
             break
-        low, high = (scale, high) if usage < 1 else (low, scale)
-        slope = first_slope
-        if last_scale:
-            slope = math.log(usage / last_usage) / math.log(scale / last_scale)
-        secant = scale / usage ** (1 / max(slope, _MIN_LOG_SLOPE))
-        if abs(usage - 1) < _RELATIVE_TOLERANCE + (noise if last_scale else noise / 10):
-            return secant
-        if math.isfinite(usage):
-            last_scale, last_usage = scale, usage
-        bisection = math.sqrt(low * high) if low else high / 4
-        scale = secant if low < secant < high else bisection
-    return math.nan
+        bisection = xp.where(low > 0, xp.sqrt(low * high), high / 4)
+        trial = xp.where((low < secant) & (secant < high), secant, bisection)
+        usage = usage_of(solve_at(trial := xp.where(active, trial, root.scale)), allowed)
+        below, moved = usage.max(-1) < 1, active & xp.isfinite(usage.max(-1))
+        low, high = xp.where(active & below, trial, low), xp.where(active & ~below, trial, high)
+        run = xp.log(trial / root.scale)
+        slope = xp.maximum(xp.log(usage.max(-1) / highest) / run, _MIN_LOG_SLOPE)
+        root = PowerRoot(
+            xp.where(moved, trial, root.scale),
+            xp.where(moved[..., None], usage, root.usage),
+            xp.where(moved & (xp.abs(run) > _LEAST_RUN + noise), slope, root.slope),
+        )
+    return root if traced else root._replace(scale=nan_unless(root.scale, converged))
+
+
+def with_power_scale(
+    values: Values,
+    layout: Layout,
+    outcome: Outcome,
+    evaluate: Callable[[Design], Outcome] | None,
+) -> Outcome:
+    """Add `power_scale` to the results of some designs. `evaluate` is None if they are linear."""
+    design, allowed = layout.design, allowed_rises(values, layout.tables)
+    assert allowed is not None
+
+    def solve_at(scale: PerDesign) -> Outcome:
+        assert evaluate is not None
+        return to_numpy(evaluate(design._replace(power=design.power * scale[..., None])))
+
+    root = largest_scale(outcome, design.power, allowed, solve_at if evaluate else None)
+    with np.errstate(all="ignore"):
+        return outcome._replace(power_scale=root.per_port())

@@ -46,8 +46,10 @@ def named_results(values: Values, layout: Layout, outcome: Outcome) -> Results:
         results |= {"pulse_rise": pulsed.rise, "pulse_mean_rise": pulsed.mean}
         results |= {"pulse_times": pulsed.instants, "pulse_curve": pulsed.curves}
         results |= {"pulse_port_peak_rise": pulsed.peak, "pulse_peak_rise": pulsed.peak.max(-1)}
-    if (lifetime := lifetime_ratio(values, operating_state(outcome).peak.max(-1))) is not None:
-        results["lifetime_ratio"] = lifetime  # over the life at the reference temperature
+    if (lifetime := lifetime_ratio(values, operating_state(outcome).peak)) is not None:
+        results["lifetime_ratio"] = lifetime.min(-1)  # over the life at the reference temperature
+        if values.given("reliability.mttf"):
+            results["mttf"] = lifetime.min(-1) * values.number("reliability.mttf")
     return results
 
 

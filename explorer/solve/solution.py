@@ -26,6 +26,8 @@ def _as_json(value: object) -> Any:
 
     JSON has no infinity, so such an entry becomes None.
     """
+    if isinstance(value, dict):
+        return {name: _as_json(entry) for name, entry in value.items()}
     if (array := np.asarray(value)).dtype != float:
         return array.tolist()
     if np.isinf(array).any():
@@ -96,6 +98,10 @@ class Solution:
     # K/W, its steady peak rise over its own power, with the heat of all others
     transistor_r_th: Float[Array, " transistor"] | None = None
     transistor_margin: Float[Array, " transistor"] | None = None  # K; infinite without a limit
+    mttf: Scalar | None = None  # s, the mean time to failure at the peak temperature
+    droop: Float[Array, " port"] | None = None  # K, from a hundredth of a pulse to its end
+    figures: dict[str, Scalar] | None = None  # the study's [figures], in SI units
+    figure_units: tuple[tuple[str, str], ...] = field(default=(), metadata={"static": True})
 
     @property
     def operating_peaks(self) -> Float[Array, " port"]:
@@ -156,8 +162,14 @@ class Solution:
         }
         if pulsed:
             facts["Peak rise if always on"] = _kelvin(self.peak_rise)
-        if self.lifetime_ratio is not None:
+        if self.droop is not None:
+            facts["Droop over a pulse"] = _kelvin(self.droop[self.hottest])
+        if self.mttf is not None:
+            facts["MTTF"] = f"{self.mttf / 3600:.3g} h"
+        elif self.lifetime_ratio is not None:
             facts["Lifetime ratio"] = f"{self.lifetime_ratio:.3g}"
+        for name, unit in self.figure_units if self.figures else ():
+            facts[name] = with_unit((self.figures or {})[name], unit)
         return (
             facts if np.isnan(self.r_th).all() else facts | {"Error of Z_TH": f"{self.error:.0e}"}
         )
@@ -167,6 +179,7 @@ class Solution:
         rises = {"Mean rise": self.rise, "Peak rise": self.port_peak_rise}
         if self.pulse_rise is not None and self.pulse_mean_rise is not None:
             rises = {"Pulsed rise": self.pulse_rise, "Period mean": self.pulse_mean_rise}
+            rises |= {} if self.droop is None else {"Droop": self.droop}
             rises["If always on"] = self.rise
         columns = {"Port": list(self.ports), "Power": [with_unit(p, "W") for p in self.power]}
         columns |= {name: [_kelvin(rise) for rise in values] for name, values in rises.items()}
@@ -186,5 +199,6 @@ class Solution:
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain lists and numbers, as `zth solve --json` prints them. NaN is None."""
-        entries = ((entry.name, getattr(self, entry.name)) for entry in fields(self))
+        names = (entry.name for entry in fields(self) if entry.name != "figure_units")
+        entries = ((name, getattr(self, name)) for name in names)
         return {name: _as_json(value) for name, value in entries if value is not None}

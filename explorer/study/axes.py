@@ -8,13 +8,21 @@ Each line of [sweep] is an *axis*: a path with a list or a range of values. The 
 import itertools
 import math
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from explorer.errors import InputError, shown, suggest
 from explorer.study import limits
 from explorer.study.fields import ListOf, ListOrRange, Number
-from explorer.study.model import Parameter, Study, SweepAxis, is_of_device, power_key
+from explorer.study.model import (
+    DEVIATION,
+    Figure,
+    Parameter,
+    Study,
+    SweepAxis,
+    is_of_device,
+    power_key,
+)
 
 # These have no default, so they can vary only if the study sets them.
 _OPTIONAL_PREFIXES = "power.pulse.", "reliability."
@@ -46,7 +54,11 @@ def flatten_paths(
 def sweepable(study: Study, path: str, key: str) -> Parameter:
     """Resolve a path that a sweep may vary. Errors call it `key`."""
     parameter = study.parameter(path)
-    if is_of_device(parameter.key) or re.search(r"^reliability\.|max_temperature", parameter.key):
+    reached = study.reach(parameter.path)
+    ratings = [each for each in reached if re.search(r"^reliability\.|\.max_temperature$", each)]
+    if ratings and ratings != [parameter.path]:
+        raise InputError(f"{key} sets {ratings[0]}, which a sweep cannot vary. Use --set for it.")
+    if ratings or (reached and all(map(is_of_device, reached))):
         raise InputError(f"{key} changes nothing that a sweep stores. Use --set for it.")
     return parameter
 
@@ -75,9 +87,14 @@ def read_axes(study: Study, table: Mapping[str, Any]) -> tuple[SweepAxis, ...]:
         raise InputError(
             f"[sweep] has {designs:,} designs. The limit is {limits.DESIGNS:,}: use fewer points."
         )
-    materials = [str(v) for a in axes if a.parameter.key.endswith(".material") for v in a.values]
-    check_together(study, [axis.parameter for axis in axes], materials)
+    check_axes(study, axes)
     return axes
+
+
+def check_axes(study: Study, axes: Sequence[SweepAxis]) -> None:
+    """Apply `check_together` to the axes of a grid, or to the columns of a list of designs."""
+    materials = {str(v) for a in axes if a.parameter.key.endswith(".material") for v in a.values}
+    check_together(study, [axis.parameter for axis in axes], sorted(materials))
 
 
 def check_name(study: Study, parameter: Parameter, name: str, key: str) -> None:
@@ -88,15 +105,60 @@ def check_name(study: Study, parameter: Parameter, name: str, key: str) -> None:
         raise InputError(f"{key}: {shown(name)} is no layer. {suggest(name, study.layers)}")
 
 
-def check_together(study: Study, varied: Sequence[Parameter], materials: Sequence[str]) -> None:
-    """Refuse variations that contradict each other or could have no effect.
-
-    `materials` lists the choices of those layers and blocks whose material is varied.
-    """
-    paths, keys = [p.path for p in varied], {p.key for p in varied}
+def _with_followers(study: Study, varied: Sequence[Parameter]) -> list[Parameter]:
+    """Return every value of the design that moves, by itself, an expression or a tolerance."""
+    paths = [parameter.path for parameter in varied]
     for path in paths:
         if paths.count(path) > 1:
             raise InputError(f"{path} is varied twice. Keep only one.")
+    moved = {}
+    for path in [*(p.removeprefix(DEVIATION) for p in paths), *study.followers(paths)]:
+        try:
+            moved[path] = study.parameter(path)
+        except InputError:
+            cause = next(other for other in paths if path in study.followers([other]))
+            raise InputError(f"{cause} sets {path}, which cannot vary. Use --set for it.") from None
+    return [parameter for path, parameter in moved.items() if path not in study.links.parameters]
+
+
+def _replaces(varied: Parameter, path: str) -> bool:
+    """Tell whether a varied value takes the place of a path, or of a part of it."""
+    (table, _, name), key = varied.key.rpartition("."), path.partition("[")[0]
+    pairs = *_ALTERNATIVES, ("k", "k_lateral"), ("k", "k_vertical")
+    others = {f"{table}.{other}" for pair in pairs if name in pair for other in pair} - {varied.key}
+    return key in others or (varied.index is not None and path == varied.key)
+
+
+def _check_inputs(study: Study, moved: Sequence[Parameter], figures: Iterable[Figure]) -> None:
+    """Refuse a variation that an expression would miss, since it reads another spelling."""
+    readers = {path: link.names for path, link in study.links.expressions.items()}
+    whole = [parameter for parameter in moved if parameter.index is None]  # a figure follows a list
+    readers |= {shown(figure.expression.text): figure.expression.names for figure in figures}
+    for reader, names in readers.items():
+        for parameter, name in itertools.product(
+            moved if reader in study.links.expressions else whole, names
+        ):
+            if _replaces(parameter, name):
+                raise InputError(
+                    f"{parameter.path} cannot vary while {reader} uses {name}, which would not "
+                    "follow it. Make both depend on a parameter."
+                )
+
+
+def check_together(
+    study: Study,
+    varied: Sequence[Parameter],
+    materials: Sequence[str],
+    figures: Iterable[Figure] = (),
+) -> None:
+    """Refuse variations that contradict each other or could have no effect.
+
+    `materials` lists the choices of those layers and blocks whose material is varied. Besides the
+    study's own `figures`, some more may have to be evaluated.
+    """
+    varied = _with_followers(study, varied)
+    _check_inputs(study, varied, (*study.figures.values(), *figures))
+    paths, keys = [p.path for p in varied], {p.key for p in varied}
     for table in {key.rpartition(".")[0] for key in keys}:
         for first, second in ([f"{table}.{key}" for key in pair] for pair in _ALTERNATIVES):
             if first in keys and second in keys:

@@ -50,6 +50,8 @@ _MODEL_KEYS: Mapping[str, Mapping[str, tuple[FieldType, float | None]]] = {
         "base_ballast": (_OHMS, 0.0),
     },
 }
+# One resistor for each cell, in series with those of its fingers. An HBT may have them.
+CELL_BALLASTS = "cell_emitter_ballast", "cell_base_ballast"
 DRIVES = {"hemt": ("vgs",), "hbt": ("vbe", "ic", "ib")}  # the inputs, of which a study sets one
 SUPPLIES = {"hemt": "vds", "hbt": "vce"}
 
@@ -64,6 +66,7 @@ _TONES = Record(
     ("on", "amplitude", "frequencies"),
 )
 _FIELDS = {key: field for keys in _MODEL_KEYS.values() for key, (field, _) in keys.items()}
+_FIELDS |= dict.fromkeys(CELL_BALLASTS, _OHMS)
 DEVICE = Record(
     {"model": Text(tuple(_MODEL_KEYS)), "tones": _TONES, **_FIELDS},
     required=("model",),
@@ -75,7 +78,7 @@ def with_defaults(table: Mapping[str, Any], path: str = "device") -> dict[str, A
     """Check the table at a path against its model, and fill in what it leaves out."""
     model = table["model"]
     keys, drives = _MODEL_KEYS[model], DRIVES[model]
-    for key in table.keys() - keys.keys() - {"model", "tones"}:
+    for key in table.keys() - keys.keys() - {"model", "tones", *CELL_BALLASTS * (model == "hbt")}:
         raise InputError(f"{path}.{key} is no key of the {model} model. It has: {', '.join(keys)}.")
     if not table.keys() & drives:
         raise InputError(f"[{path}] has no drive. Add {' or '.join(drives)}.")

@@ -4,6 +4,7 @@ This is what `--set PATH=VALUE` does. A *path* such as "layers.buffer.thickness"
 the document and through the schema side by side. `reader.py` validates the result afterwards.
 """
 
+import re
 import tomllib
 from collections.abc import Mapping, MutableMapping
 from typing import Any
@@ -13,10 +14,12 @@ from tomlkit.exceptions import TOMLKitError
 
 from explorer import units
 from explorer.errors import InputError, shown, suggest
-from explorer.study import materials, schema
+from explorer.study import links, materials, schema
+from explorer.study.expressions import is_expression
 from explorer.study.fields import FieldType, MapOf, NumberPair, OneOrList, Record, Text
 
 Node = MutableMapping[str, Any]  # a table of the tomlkit document
+_SENSES = {"minimize", "maximize"}
 
 
 def edit(text: str, changes: Mapping[str, object], keep_sweep: bool = False) -> str:
@@ -33,7 +36,8 @@ def edit(text: str, changes: Mapping[str, object], keep_sweep: bool = False) -> 
         return tomlkit.dumps(document)
     except (TOMLKitError, TypeError, AttributeError, KeyError) as error:
         # The text is not shaped like a study, which the schema can explain better.
-        schema.STUDY.read(tomllib.loads(text), "")
+        links.work_out(parsed := tomllib.loads(text))
+        schema.STUDY.read(parsed, "")
         raise InputError(f"Cannot set {', '.join(changes)}: {error}.") from None
 
 
@@ -52,7 +56,9 @@ def _parse_value(value: object) -> object:
     except (ValueError, RecursionError):
         text = value.strip()
         if text.startswith("[") and text.endswith("]") and "[" not in text[1:]:
-            return [_parse_value(element.strip()) for element in text[1:-1].split(",")]
+            return [
+                _parse_value(element.strip()) for element in re.split(r",(?![^(]*\))", text[1:-1])
+            ]
         return text
     return parsed
 
@@ -115,12 +121,15 @@ def _set_in_group(document: Node, group: str, tail: str, value: object) -> None:
 
 def _set_by_inner_path(node: Node, head: str, tail: str, value: object) -> None:
     """Set an entry of [sweep], [optimize] or [tolerances], whose keys are paths themselves."""
-    table, _, inner = tail.partition(".")
+    plan, (table, _, inner) = node, tail.partition(".")
     if head == "optimize" and inner:
         node, tail = _child(node, table), inner
     name, _, last = tail.rpartition(".")
-    if name and last in ("from", "to", "points", "scale", "min", "max", "each"):
+    if name and last in ("from", "to", "points", "scale", "min", "max", "each", "sigmas"):
         node, tail = _child(node, name.strip('"'), inline=True), last
+    if head == "optimize" and value is not None and table in _SENSES:
+        for other in _SENSES - {table}:
+            plan.pop(other, None)
     _store(node, tail.strip('"'), _parse_value(value))
 
 
@@ -175,7 +184,10 @@ def _as_list(node: Node, key: str, field: FieldType, path: str) -> list[object]:
         return [element.unwrap() if hasattr(element, "unwrap") else element for element in current]
     if isinstance(field, NumberPair) and key == "center":
         return ["0 um", "0 um"]
-    if isinstance(field, OneOrList) and "count" in node:
+    linked = any(
+        is_expression(node.get(name)) for name in ("rows", "columns", "count", "total_width")
+    )
+    if isinstance(field, OneOrList) and "count" in node and not linked:
         rows, columns, count = (
             int(schema.COUNT.read(node.get(name, 1), f"fingers.{name}"))
             for name in ("rows", "columns", "count")

@@ -13,6 +13,7 @@ from typing import Any, Protocol
 
 from explorer import units
 from explorer.errors import InputError, shown, suggest
+from explorer.study.dimensions import described, dimension_of
 
 
 class FieldType(Protocol):
@@ -20,6 +21,29 @@ class FieldType(Protocol):
 
     def read(self, raw: object, key: str) -> Any:
         """Return the checked value, or raise InputError naming `key`."""
+
+
+class Computed(str):
+    """The value of an expression, as text in SI units. Messages quote the expression."""
+
+    __slots__ = "names", "quantity", "text"
+    quantity: units.Quantity
+    text: str
+    names: tuple[str, ...]  # the paths that it uses
+
+    def __new__(
+        cls, value: float, quantity: units.Quantity, text: str, names: tuple[str, ...]
+    ) -> "Computed":
+        """Round to 15 digits, so that a count is whole and a length is that of its decimal."""
+        computed = super().__new__(cls, f"{value:.15g} {quantity.unit}".strip())
+        computed.quantity, computed.text, computed.names = quantity, text, names
+        return computed
+
+    def __getnewargs__(self) -> tuple[float, units.Quantity, str, tuple[str, ...]]:  # type: ignore[override]
+        return float(self.split()[0]), self.quantity, self.text, self.names
+
+    def __repr__(self) -> str:
+        return f"{self.text!r} ({units.with_unit(float(self.split()[0]), self.quantity.unit, 6)})"
 
 
 @dataclass(frozen=True)
@@ -34,6 +58,13 @@ class Number:
 
     def read(self, raw: object, key: str) -> float:
         """Parse a value with its unit."""
+        if isinstance(raw, Computed) and not units.is_inverse(raw, self.quantity):
+            given, wanted = (dimension_of(q.unit) for q in (raw.quantity, self.quantity))
+            if given != wanted:
+                fact = f"{key} = {shown(raw.text)} is {described(given)}"
+                raise InputError(f"{fact}, and {described(wanted)} is needed. Check its units.")
+        elif str(raw).lstrip().startswith("="):
+            raise InputError(f"{key} = {shown(raw)}: an expression must be written in the study.")
         word, named_values = str(raw).strip().lower(), dict(self.words)
         if word in named_values:
             return named_values[word]

@@ -10,20 +10,22 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Shaped
 
 from explorer.errors import InputError, shown, suggest
 from explorer.study import meshes, schema
-from explorer.study.device import DEVICE
+from explorer.study.device import CELL_BALLASTS, DEVICE
+from explorer.study.expressions import Expression, Kind
 from explorer.study.fields import FieldType, ListOf, Number, NumberPair, OneOrList, Record, Text
+from explorer.study.links import Links
 from explorer.study.materials import Definition
-from explorer.units import with_unit
+from explorer.units import NUMBER, with_unit
 
 _DEFAULT_RISE_TOLERANCE = 1e-2  # chosen by judgement, to trade accuracy against time
 # The tables whose values can be varied, if the study has them, and the keys that never can.
@@ -37,6 +39,10 @@ _COUNTED = {
     "width": "count",
     "profile": "segments",
 }
+# Two kinds of value that no study sets, but that solvers' callers vary: a factor on every power,
+# and how many standard deviations an entry of [tolerances] lies from its nominal value.
+POWER_SCALE, DEVIATION = "scale.power", "deviation."
+RESULT = "results."  # the prefix of a result's name within a `Figure`
 
 
 def is_of_device(key: str) -> bool:
@@ -65,6 +71,7 @@ class Parameter:
     index: int | None  # within a pair or a per-finger list
     field: Number | Text
     length: int = 0  # of that pair or list
+    stepped: bool = False  # some expression that depends on it has a kink or a step
 
     @property
     def path(self) -> str:
@@ -72,9 +79,44 @@ class Parameter:
         return self.key if self.index is None else f"{self.key}[{self.index}]"
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether the design follows it smoothly, as it does not follow a count or a name."""
+        return isinstance(self.field, Number) and not (self.field.whole or self.stepped)
+
+    @property
     def unit(self) -> str:
         """The SI unit; empty for plain numbers and names."""
         return self.field.quantity.unit if isinstance(self.field, Number) else ""
+
+
+class Tolerance(NamedTuple):
+    """The standard deviation of one value."""
+
+    name: str  # the path as the study spells it
+    sigma: float  # in SI units, or as a share of the value
+    relative: bool
+
+
+class Figure(NamedTuple):
+    """An expression of a design's results and values."""
+
+    expression: Expression
+    kind: Kind
+
+    @property
+    def unit(self) -> str:
+        """The SI unit."""
+        return self.kind.quantity.unit
+
+    @property
+    def results(self) -> list[str]:
+        """The names of the results that it uses."""
+        return [name for name in self.expression.names if name.startswith(RESULT)]
+
+    @property
+    def plain_result(self) -> str:
+        """The kind of result that it consists of, such as "mttf", or nothing if it is more."""
+        return self.results[0].rpartition(".")[2] if [self.expression.tree] == self.results else ""
 
 
 @dataclass(frozen=True)
@@ -120,6 +162,11 @@ class Study:
     transistors: tuple[str, ...] = field(default=(), compare=False, repr=False)
     # `layers` runs from the top down. So many of them belong to a die that lies face down.
     flipped_count: int = field(default=0, compare=False, repr=False)
+    links: Links = field(kw_only=True, compare=False, repr=False)
+    figures: Mapping[str, Figure] = field(default_factory=dict, compare=False, repr=False)
+    tolerances: Mapping[str, Tolerance] = field(default_factory=dict, compare=False, repr=False)
+    # The [optimize] table as it was parsed, which `goal_of` reads.
+    plan: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
     # `parse_study`, which this module cannot import without a cycle.
     reader: Callable[[str], Study] = field(kw_only=True, compare=False, repr=False)
 
@@ -260,10 +307,42 @@ class Study:
             elif not isinstance(entry, ListOf) and not self._is_set_by_mesh_file(path):
                 leaves[path] = entry
         leaves |= {f"mesh.regions.{name}.material": schema.NAME for name in self.volumes}
-        return leaves | {f"mesh.faces.{name}": entry for name, entry in self.faces.items()}
+        leaves |= {f"mesh.faces.{name}": entry for name, entry in self.faces.items()}
+        return {**self.links.parameters, **leaves}
+
+    def followers(self, paths: Iterable[str]) -> list[str]:
+        """Return the numbers whose expressions follow some varied paths, each after its inputs.
+
+        A path that is varied itself follows nothing.
+        """
+        varied = set(paths)
+        moved, followers = {path.removeprefix(DEVIATION) for path in varied}, []
+        for path, expression in self.links.expressions.items():
+            inputs = {part for name in expression.names for part in (name, name.split("[")[0])}
+            if inputs & moved and not varied & {path, path.split("[")[0]}:
+                moved.add(path)
+                followers.append(path)
+        return followers
+
+    def reach(self, path: str) -> list[str]:
+        """Return the values of the design that change with a path, other than [parameters]."""
+        paths = path.removeprefix(DEVIATION), *self.followers([path])
+        return [path for path in paths if path not in self.links.parameters]
 
     def parameter(self, path: str) -> Parameter:
         """Resolve a path such as "layers.buffer.thickness", "die.size.x" or "fingers.pitch[2]"."""
+        if path == POWER_SCALE:
+            return Parameter(path, None, Number(NUMBER, 0, math.inf))
+        if (
+            path.startswith(DEVIATION)
+            and (inner := path.removeprefix(DEVIATION)) in self.tolerances
+        ):
+            stepped = inner in self.links.stepped
+            return Parameter(path, None, Number(NUMBER, -math.inf, math.inf), stepped=stepped)
+        parameter = self._parameter(path)
+        return replace(parameter, stepped=parameter.path in self.links.stepped)
+
+    def _parameter(self, path: str) -> Parameter:
         entries, key, index = self._entries, path.strip(), None
         if key.startswith("mesh.") and f"{key}.material" in entries:
             key += ".material"
@@ -299,7 +378,8 @@ class Study:
         """Return the counts that set a list's length. A device's lists cover all cells."""
         table, _, name = key.rpartition(".")
         if owner := self.devices.get(table):
-            return tuple(f"{owner}.{count}" for count in ("rows", "columns", "count"))
+            counts = "rows", "columns", *["count"] * (name not in CELL_BALLASTS)
+            return tuple(f"{owner}.{count}" for count in counts)
         table = "fingers" if table == "power" else table
         return (f"{table}.{_COUNTED[name]}",) if name in _COUNTED else ()
 

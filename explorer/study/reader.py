@@ -15,12 +15,14 @@ from typing import Any
 
 from explorer.errors import InputError, shown, suggest
 from explorer.io.files import PathLike, digest_of, read_text
-from explorer.study import library, limits, materials, meshes, schema, validity
+from explorer.study import library, limits, links, materials, meshes, schema, validity
 from explorer.study.axes import flatten_paths, read_axes
 from explorer.study.device import with_defaults
-from explorer.study.goal import read_goal, read_tolerances
+from explorer.study.figures import read_figures
+from explorer.study.goal import goal_of
 from explorer.study.model import Study, power_key
 from explorer.study.shapes import check_shapes, covered_top_warnings
+from explorer.study.tolerances import read_tolerances
 from explorer.study.transistors import check_transistors
 
 _ORIGIN = {"center": (0.0, 0.0), "depth": 0.0, "height": 0.0}
@@ -37,7 +39,10 @@ _TABLE_DEFAULTS: dict[str, dict[str, Any]] = {
     "fingers": _ONE_CELL,
 }
 # These keys do not go into `Study.values` as they stand.
-_NOT_VALUES = "format", "library", "name", "materials", "mesh", "sweep", "optimize", "tolerances"
+_NOT_VALUES = (
+    *("format", "library", "name", "materials", "mesh", "parameters"),
+    *("figures", "sweep", "optimize", "tolerances"),
+)
 # The defaults of analysis.tolerance, chosen by judgement as what each solver reaches quickly.
 _FLAT_STACK_TOLERANCE = 1e-5
 _TWO_PHONON_TOLERANCE = 1e-3  # its response in time is fitted with fixed poles
@@ -74,16 +79,18 @@ def parse_study(text: str, changes: Mapping[str, object] | None = None) -> Study
                 f"{key} = {version} is newer than the {newest} that this version reads. "
                 "Upgrade zth-explorer."
             )
+    linked = links.work_out(document)
     tables = schema.STUDY.read(document, "")
     meshes.check_geometry_source(tables)
-    study = _assemble(text, tables)
+    study = _assemble(text, tables, linked)
     _check_references(study)
     check_transistors(study)
     check_shapes(study)
+    figures = read_figures(study, tables.get("figures", {}))
+    tolerances = read_tolerances(study, tables.get("tolerances", {}))
+    study = replace(study, figures=figures, tolerances=tolerances, plan=tables.get("optimize", {}))
     study = replace(study, axes=read_axes(study, tables.get("sweep", {})))
-    read_goal(study, tables.get("optimize", {}))  # these two only validate here
-    read_tolerances(study, tables.get("tolerances", {}))
-    return replace(study, notes=_warnings(study, tables))
+    return replace(study, notes=(*_unused_parameters(study), *_warnings(study, tables)))
 
 
 def parse_toml(text: str, subject: str = "The study") -> dict[str, Any]:
@@ -125,12 +132,13 @@ def _define_materials(tables: Mapping[str, Any]) -> dict[str, materials.Definiti
     return defined | {alias: defined[name] for alias, name in aliases if alias not in defined}
 
 
-def _assemble(text: str, tables: dict[str, Any]) -> Study:
+def _assemble(text: str, tables: dict[str, Any], linked: links.Links) -> Study:
     """Fill in the defaults, and flatten the tables into paths."""
     for face in ("top", "bottom"):
         if tables.get(face) == {}:
             raise InputError(f"{face}.h is missing. Add it, or emissivity, to {face}.")
-    values: dict[str, Any] = {"ambient": 300.0}
+    values: dict[str, Any] = {"ambient": schema.TEMPERATURE.read(schema.DEFAULT_AMBIENT, "")}
+    values |= {path: linked.nominal[path] for path in linked.parameters}
     values |= flatten_paths({key: table for key, table in _TABLE_DEFAULTS.items() if key in tables})
     skipped = *_NOT_VALUES, *_ENTRY_DEFAULTS
     nested = {key: table for key, table in tables.items() if key not in skipped and table != {}}
@@ -158,7 +166,12 @@ def _assemble(text: str, tables: dict[str, Any]) -> Study:
     nested |= {f"materials.{name}": material.values for name, material in defined.items()}
     values |= flatten_paths(nested)
     faces = {name: meshes.face_field(raw) for name, raw in mesh.get("faces", {}).items()}
-    members |= {"materials": tuple(defined), "definitions": defined, "faces": faces}
+    members |= {
+        "materials": tuple(defined),
+        "definitions": defined,
+        "faces": faces,
+        "links": linked,
+    }
     study = Study(text, tables.get("name", "Untitled study"), values, **members, reader=parse_study)
     tolerance = _TWO_PHONON_TOLERANCE if study.has_two_phonons else _FLAT_STACK_TOLERANCE
     if study.has_structure:
@@ -179,6 +192,20 @@ def _check_references(study: Study) -> None:
     for key, value in study.values.items():
         if key.endswith((".layer", ".to_layer")) and value not in study.layers:
             raise InputError(f"{key} = {shown(value)} is no layer. {suggest(value, study.layers)}")
+    if "reliability.mttf" in study.values and "reliability.activation_energy" not in study.values:
+        raise InputError("reliability.mttf needs activation_energy, to hold at other temperatures.")
+
+
+def _unused_parameters(study: Study) -> list[str]:
+    """Warn of parameters that nothing depends on, as a mistyped --set leaves. Check [optimize]."""
+    figures = *study.figures.values(), *goal_of(study).figures
+    used = study.links.used.union(*(figure.expression.names for figure in figures))
+    names = [path for path in study.links.parameters if path in used]
+    return [
+        f"{path} has no effect: no expression uses it. {suggest(path, names) * bool(names)}".strip()
+        for path in study.links.parameters
+        if path not in used
+    ]
 
 
 def _warnings(study: Study, tables: Mapping[str, Any]) -> tuple[str, ...]:
@@ -204,4 +231,7 @@ def _warnings(study: Study, tables: Mapping[str, Any]) -> tuple[str, ...]:
     reliability = tables.get("reliability", {})
     if "reference_temperature" in reliability and "activation_energy" not in reliability:
         notes.append("reliability.reference_temperature has no effect without activation_energy.")
+    if "mttf" in reliability and "reference_temperature" not in reliability:
+        default = "max_temperature" if "max_temperature" in reliability else "the ambient"
+        notes.append(f"reliability.mttf is taken to hold at {default}. Add reference_temperature.")
     return tuple(notes)

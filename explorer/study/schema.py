@@ -36,6 +36,8 @@ CONTACT = Number(units.CONTACT, 0, 1e3, words=_INTERFACES)
 POWER = Number(units.POWER, 0, 1e6)
 TEMPERATURE = Number(units.TEMPERATURE, 1, 2000)
 TIME = Number(units.TIME, 1e-15, 1e9)
+LIFETIME = Number(units.TIME, 1e-3, 1e30)
+DEFAULT_AMBIENT = "300 K"
 FREQUENCY = Number(units.FREQUENCY, 0, 1e15)
 TOLERANCE = Number(units.NUMBER, 1e-9, 0.1)
 COUNT = Number(units.NUMBER, 1, limits.PORTS, whole=True)
@@ -216,6 +218,7 @@ STUDY = Record(
                 "max_temperature": TEMPERATURE,
                 "activation_energy": Number(units.ENERGY, 1e-21, 1.7e-18),
                 "reference_temperature": TEMPERATURE,
+                "mttf": LIFETIME,
             }
         ),
         "two_phonon": Record(
@@ -225,6 +228,8 @@ STUDY = Record(
             }
         ),
         "device": DEVICE,
+        "parameters": MapOf(),
+        "figures": MapOf(),
         "sweep": MapOf(),
         "optimize": MapOf(),
         "tolerances": MapOf(),

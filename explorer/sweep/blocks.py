@@ -74,13 +74,14 @@ class _BlockSolver:
         """Solve a tile at ever finer levels. With patches, they add k(T) to a linear solve."""
         shape = shape_of(tile)
         refinements = job.solvers.linear if patches else job.solvers.direct
-        has_room = unpadded(job.frame.has_room(varied), shape)
+        has_room = unpadded(job.has_room(varied), shape)
         for level in itertools.count():
             if (family := refinements.family(level)) is None:
                 return
             layout, faults = family.lay_out(varied, len(shape))
             solver = refinements.solver(level, len(shape), compiled, self.memory)
             outcome = to_numpy(solver.evaluate(layout.design))
+            outcome = job.completed(varied, layout, outcome, None if patches else solver.evaluate)
             batch = SolvedBatch(shape, varied, layout, faults, outcome)
             impossible = has_room & unpadded(checks.any_fault(faults), shape)
             covered = has_room & ~impossible & unpadded(solver.covers(layout.design), shape)
@@ -101,7 +102,8 @@ class _BlockSolver:
             extra = {
                 path: subsample(np.unique(values[missed.ravel()]), _EXTRA_VALUES).tolist()
                 for path, values in flat_values(varied, missed.shape).items()
-                if path not in count_paths(self.job.study.finger_tables)
+                if not self.job.study.parameter(path).stepped
+                and path not in count_paths(self.job.study.finger_tables)
             }
             self.solve_batch(self.job.widened(extra), tile, varied, compiled=False)
 

@@ -12,14 +12,13 @@ from explorer.errors import InputError, SolveError
 from explorer.interpolation.sparse_grid import MAX_COEFFICIENTS
 from explorer.solve import programs
 from explorer.solve.status import error_of
-from explorer.study.fields import Text
 from explorer.study.model import Study
 from explorer.sweep import surrogate
 from explorer.sweep.designs import Designs
 from explorer.sweep.frame import within_limits
 from explorer.sweep.job import Job, code_fingerprint
 from explorer.sweep.patches import Interpolant, Patch
-from explorer.sweep.records import STORES, Shape
+from explorer.sweep.records import Shape
 from explorer.sweep.workers import Workers, on_devices, on_processes, on_threads, process_count
 from explorer.sweep.workload import Workload, even_size, largest_block
 
@@ -99,10 +98,11 @@ def make_job(
     study: Study, designs: Designs, store: str, float32: bool, direct: bool = False
 ) -> Job:
     """Describe a sweep, and choose its method and its back end."""
-    job = Job(study.text, {}, Text(STORES).read(store, "--store"), float32, code_fingerprint())
+    job = Job(study.text, {}, store, float32, code_fingerprint())
     job = job.updated(choices=within_limits(study, designs.choices(), job.request))
     if float32:
         _check_float32(job)
+    direct = direct or "droop" in job.bases  # no interpolant holds the curve of a pulse
     job = job if direct else _with_interpolation(job, designs)
     work = _workload(job, designs)
     on_jax = bool(job.interpolates and job.family) and programs.chosen_backend() == "jax"

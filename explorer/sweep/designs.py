@@ -21,7 +21,7 @@ from explorer.interpolation.point_set import PointSet, subsample
 from explorer.io.files import PathLike
 from explorer.io.tables import read_table
 from explorer.study import limits
-from explorer.study.axes import check_name, check_together, sweepable
+from explorer.study.axes import check_axes, check_name, sweepable
 from explorer.study.fields import Number, Text
 from explorer.study.model import Study, SweepAxis
 
@@ -72,12 +72,12 @@ class Designs:
     @cached_property
     def continuous(self) -> Columns:
         """The values of each path that varies, and may be interpolated over."""
-        fields = (axis.parameter.field for axis in self.axes)
-        return {
-            path: v
-            for (path, v), kind in zip(self._columns.items(), fields, strict=True)
-            if isinstance(kind, Number) and not kind.whole and np.isfinite(v).all() and np.ptp(v)
-        }
+        columns = (
+            (a.parameter.path, self._columns[a.parameter.path])
+            for a in self.axes
+            if a.parameter.is_smooth
+        )
+        return {path: v for path, v in columns if np.isfinite(v).all() and np.ptp(v)}
 
     @cached_property
     def _discrete(self) -> Columns:
@@ -117,6 +117,14 @@ class Designs:
         for members in np.split(order, np.flatnonzero(np.diff(self._group_index[order])) + 1):
             fixed = {path: values[members[0]].item() for path, values in discrete.items()}
             yield fixed, PointSet(tuple(values[members] for values in continuous), scattered=True)
+
+    def with_fixed(self, study: Study, values: Mapping[str, float]) -> Designs:
+        """Return the same designs, with some more values that they all share."""
+        count = self.count if self.scattered else 1
+        added = (SweepAxis(p, study.parameter(p), np.full(count, v)) for p, v in values.items())
+        axes = *self.axes, *added
+        check_axes(study, axes)
+        return Designs(axes, self.scattered)
 
     @cached_property
     def varied(self) -> Varied:
@@ -199,8 +207,7 @@ def designs_of(study: Study, listed: Mapping[str, Any] | None = None) -> Designs
     axes = tuple(_checked_axis(study, path, values) for path, values in listed.items())
     if len({len(axis.values) for axis in axes}) != 1:
         raise InputError("The designs need at least one path, and equally many values for each.")
-    names = [np.unique(a.values).tolist() for a in axes if a.parameter.key.endswith(".material")]
-    check_together(study, [axis.parameter for axis in axes], [*itertools.chain(*names)])
+    check_axes(study, axes)
     return Designs(axes, True)
 
 

@@ -6,8 +6,9 @@ weighted so that one tolerance suits all entries. There are two encodings. A *co
     ln((rise with k(T) + floor)/(linear rise + floor))
 
 for each rise. *Results* hold, for the matrices and for each group of rises, the logarithm of a
-common scale and each value over that scale. Both end with the rises of the regions (layers and
-blocks), the solver's error estimates, and the highest temperature over the limit of a k(T) law.
+common scale and each value over that scale. Both end with the largest factor on the power, if
+wanted, the rises of the regions (layers and blocks), the solver's error estimates, and the highest
+temperature over the limit of a k(T) law.
 """
 
 from __future__ import annotations
@@ -62,7 +63,14 @@ RegionRises = Float[np.ndarray, "*design region"]  # K, the highest in each
 def is_complete(outcome: Outcome) -> bool:
     """Tell whether one design has all its results."""
     states = outcome.steady, operating_state(outcome)
-    return bool(all(map(is_converged, states)) and np.isfinite(error_of(outcome)))
+    numbers = np.append(error_of(outcome), _log_power(outcome))
+    return bool(all(map(is_converged, states)) and np.isfinite(numbers).all())
+
+
+def _log_power(outcome: Outcome) -> Vectors:
+    """Return the logarithm of the largest factor on the power, or no entry if none was sought."""
+    scale = outcome.power_scale
+    return np.zeros(0) if scale is None else np.log(scale.min(-1, keepdims=True))
 
 
 def is_safe(vectors: Vectors) -> Mask:
@@ -119,6 +127,8 @@ def encode_correction(nonlinear: Outcome, linear: Outcome, regions: RegionRises)
         for hot, cold, weight in zip(*map(_rise_groups, (nonlinear, linear)), weights, strict=False)
         for a, b in zip(hot, cold, strict=True)
     ]
+    power = _log_power(nonlinear) - _log_power(linear)
+    logarithms.append(power * (_CORRECTION_PULSE_WEIGHT if linear.pulsed else 1))
     return np.hstack([*logarithms, _encode_tail(nonlinear, _CORRECTION_REGION_WEIGHT * regions)])
 
 
@@ -139,6 +149,10 @@ def decode_correction(
     assert linear.response is not None
     response = linear.response._replace(error=linear.response.error + error)
     outcome = Outcome(steady, response, pulsed)
+    if linear.power_scale is not None:
+        power, vectors = np.split(vectors, [1], -1)
+        power = power / (_CORRECTION_PULSE_WEIGHT if pulsed else 1) + _log_power(linear)
+        outcome = outcome._replace(power_scale=np.exp(power))
     return _decode_tail(outcome, laws, vectors, _CORRECTION_REGION_WEIGHT, interpolated)
 
 
@@ -180,6 +194,7 @@ def encode_results(job: Job, outcome: Outcome, regions: RegionRises) -> Vectors:
         parts += [weight * np.log(scale), *(weight * rise / scale for rise in group)]
     of_speeds, of_regions = _minor_weights(job)
     parts += [of_speeds * np.log(response.rise_time), of_speeds * np.log(response.cutoff)]
+    parts.append(weights[job.pulsed] * _log_power(outcome))
     parts.append(_encode_tail(outcome, of_regions * regions, response.error))
     return np.concatenate([np.ravel(part) for part in parts])
 
@@ -216,4 +231,7 @@ def decode_results(
     response = Response(np.maximum(z_th, 0.0), z_real, z_imag, rise_time, cutoff, errors)
     steady = SteadyState(r_th, mean, peak, peak_over_limit, converged, errors)
     outcome = Outcome(steady, response, pulsed)
+    if "power_scale" in job.bases:
+        weight = _pulse_weight(job) if job.pulsed else steady_weight(job)
+        outcome = outcome._replace(power_scale=np.exp(take(1) / weight))
     return _decode_tail(outcome, layout.design.laws, vectors, of_regions, interpolated)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
 from pathlib import Path
@@ -16,15 +16,22 @@ import kernels
 from explorer.errors import InputError, ZthError
 from explorer.forks import ForkSafeLock
 from explorer.geometry.layout import Layout
+from explorer.geometry.linked import propagate
+from explorer.geometry.values import Values
 from explorer.geometry.varied import Varied
 from explorer.solve.api import solve_refined
 from explorer.solve.family import Choices, Family, families
 from explorer.solve.protocol import BatchSolver, Request
+from explorer.solve.reliability import with_power_scale
+from explorer.study.figures import ONLY_OPTIMISED, bases_of
+from explorer.study.goal import Limit, design_limits
 from explorer.study.model import Study
 from explorer.study.reader import parse_study
 from explorer.sweep.frame import ResultFrame, frame_of
+from kernels.design import Design
 from kernels.pipeline import Outcome
 
+VIOLATIONS = "violations"  # a `store` that keeps only by how much each limit is broken
 _FOLDERS = "geometry", "interpolation", "solve", "study", "sweep"
 _local = threading.local()
 
@@ -162,4 +169,35 @@ class Job:
     def solve_alone(self, design: Varied) -> tuple[Layout, Outcome]:
         """Solve one design as `zth solve` does, but at the sweep's times and frequencies."""
         request = replace(self.request, grid=self.frame.grid, caller_checks=False)
-        return solve_refined(self.study, design, request)[1:]
+        family, layout, outcome = solve_refined(self.study, design, request)
+        return layout, self.completed(design, layout, outcome, family.solver.evaluate)
+
+    def has_room(self, varied: Mapping[str, Any]) -> Any:
+        """Tell which designs have no more fingers than the frame, by whatever sets their counts."""
+        return self.frame.has_room(propagate(self.study, varied).varied)
+
+    @cached_property
+    def limits(self) -> list[Limit]:
+        """Those against which the yield counts."""
+        return [
+            x for x in design_limits(self.study) if bases_of(x.figure).isdisjoint(ONLY_OPTIMISED)
+        ]
+
+    @cached_property
+    def bases(self) -> set[str]:
+        """What a solver must give for the stored figures."""
+        of_limits = (limit.figure for limit in self.limits)
+        return bases_of(*(of_limits if self.store == VIOLATIONS else self.study.figures.values()))
+
+    def completed(
+        self,
+        varied: Varied,
+        layout: Layout,
+        outcome: Outcome,
+        evaluate: Callable[[Design], Outcome] | None,
+    ) -> Outcome:
+        """Search for the largest power, if a figure needs it. Linear results need no `evaluate`."""
+        if "power_scale" not in self.bases:
+            return outcome
+        values = Values(self.study, varied, layout.design.power.ndim - 1)
+        return with_power_scale(values, layout, outcome, evaluate if self.frame.nonlinear else None)

@@ -9,13 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
+from explorer.errors import InputError
 from explorer.geometry import checks
 from explorer.geometry.layout import Layout
 from explorer.geometry.values import Values
 from explorer.geometry.varied import Varied
+from explorer.solve.figures import Results, thermal_results
 from explorer.solve.results import named_results
 from explorer.solve.status import failure_reason, is_converged, operating_state, region_temperatures
-from explorer.sweep.job import Job
+from explorer.study.figures import RESULTS
+from explorer.study.model import Figure, Study
+from explorer.sweep.job import VIOLATIONS, Job
 from kernels.numerics import trees
 from kernels.numerics.backend import Array
 from kernels.pipeline import Outcome
@@ -56,6 +60,7 @@ VARIABLES = {
     "pulse_mean_rise": ResultSpec(("port",), "K", "Mean periodic rise", "power.pulse.period"),
     "pulse_peak_rise": ResultSpec((), "K", "Pulsed peak rise", "power.pulse.period"),
     "lifetime_ratio": ResultSpec((), "", "Lifetime ratio", "reliability.activation_energy"),
+    "mttf": ResultSpec((), "s", "Mean time to failure", "reliability.mttf"),
     "device_r_th": ResultSpec((), "K/W", "Peak rise per watt"),
     "region_temperature": ResultSpec(("region",), "K", "Highest temperature of a layer or block"),
     "error": ResultSpec((), "", "Estimated error"),
@@ -63,16 +68,44 @@ VARIABLES = {
 }
 STORES = ("curves", "r_th", "metrics")
 CURVES = ("z_th", "z_real", "z_imag")
+YIELDS = {
+    "yield": ResultSpec((), "", "Yield against the limits"),
+    "yield_error": ResultSpec((), "", "Estimated error of the yield"),
+}
+_OTHER_DATASETS = (
+    *("valid", "reason", "interpolated", "design", *YIELDS),
+    *("time", "frequency", "port", "source_port", "probe", "region"),
+)
+
+
+def _extra_figures(study: Study) -> dict[str, Figure]:
+    """Return the study's [figures], without those that are stored anyway."""
+    for name in study.figures.keys() - RESULTS.keys() & {*VARIABLES, *_OTHER_DATASETS}:
+        raise InputError(f"figures.{name}: a sweep file has a dataset of that name. Rename it.")
+    return {name: figure for name, figure in study.figures.items() if name not in VARIABLES}
+
+
+def variables_of(study: Study) -> dict[str, ResultSpec]:
+    """Return every dataset of results that a sweep of a study may have."""
+    figures = _extra_figures(study).items()
+    return VARIABLES | {name: ResultSpec((), f.unit, name) for name, f in figures} | YIELDS
+
+
+def has_yield(job: Job) -> bool:
+    """Tell whether a sweep stores `YIELDS`."""
+    return bool(job.study.tolerances and job.limits)
 
 
 def stored_shapes(job: Job) -> dict[str, Shape]:
     """Return the results that a sweep keeps, with their shapes for one design."""
+    if job.store == VIOLATIONS:
+        return {VIOLATIONS: (len(job.limits),)}
     dropped = {"curves": (), "r_th": CURVES, "metrics": (*CURVES, "r_th")}[job.store]
     labels = job.frame.labels(job.study)
     return {
         name: tuple(len(labels[dim]) for dim in spec.dims)
-        for name, spec in VARIABLES.items()
-        if spec.needs in job.study.values and name not in dropped
+        for name, spec in variables_of(job.study).items()
+        if spec.needs in job.study.values and name not in (*dropped, *YIELDS)
     }
 
 
@@ -131,7 +164,12 @@ def to_records(
     design, present, state = layout.design, layout.present, operating_state(outcome)
     mutual = present[..., :, None] & present[..., None, :] & ~np.eye(len(layout.ports), dtype=bool)
     with np.errstate(all="ignore"):
-        results = named_results(Values(job.study, varied, len(shape)), layout, outcome)
+        results = named_results(values := Values(job.study, varied, len(shape)), layout, outcome)
+        derived = Results(values, layout, thermal_results(layout, outcome) if job.bases else {})
+        if job.store == VIOLATIONS:
+            results[VIOLATIONS] = values.stack([derived.violation(x).max(-1) for x in job.limits])
+        else:
+            results |= {name: derived.value(f) for name, f in _extra_figures(job.study).items()}
         results["region_temperature"] = region_temperatures(job.study, layout, state)
     finger_boxes = sum(map(math.prod, layout.counts.values()))
     results |= {
@@ -149,7 +187,7 @@ def to_records(
         return records | marks
 
     for name, array in records.items():
-        dims = VARIABLES[name].dims
+        dims = VARIABLES[name].dims if name in VARIABLES else ("",) * (array.ndim - len(shape))
         keep = valid.reshape(shape + (1,) * len(dims))
         for n, dim in enumerate(dims):
             if dim in _MATRIX:

@@ -4,7 +4,7 @@ import hashlib
 import math
 import shutil
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,17 +12,19 @@ from typing import Any
 import numpy as np
 
 from explorer.errors import InputError
-from explorer.interpolation.polynomial import Vector
 from explorer.io.files import PathLike
+from explorer.study.fields import Text
+from explorer.study.goal import design_limits
 from explorer.study.model import Study
-from explorer.sweep import choice, surrogate
-from explorer.sweep.blocks import solve_block
+from explorer.sweep import choice
 from explorer.sweep.checkpoint import Checkpoint, claim
-from explorer.sweep.designs import Block, Designs, designs_of, shape_of, tiles
+from explorer.sweep.designs import Designs, designs_of, shape_of, tiles
 from explorer.sweep.job import Job
-from explorer.sweep.patches import Patch
+from explorer.sweep.records import STORES, has_yield
+from explorer.sweep.schedule import Schedule
 from explorer.sweep.store import Sweep, allocate_file, file_bytes, open_sweep
 from explorer.sweep.workers import Workers, on_cluster
+from explorer.sweep.yields import sweep_count, yields_of
 
 Progress = Callable[[int, int], None]
 
@@ -62,29 +64,6 @@ def _check_disk(checkpoint: Checkpoint, size: float) -> None:
         )
 
 
-def _fit_interpolant(
-    checkpoint: Checkpoint, job: Job, designs: Designs, workers: Workers, report: Callable[[], None]
-) -> tuple[list[Patch], int]:
-    """Return the patches, and how many nodes were solved that the journal did not hold."""
-    reused = len(known := checkpoint.nodes())
-
-    def solve(job: Job, nodes: Sequence[surrogate.Node]) -> list[Vector | None]:
-        new = [node for node in nodes if repr(node) not in known]
-        size = surrogate.nodes_per_task(job, workers.memory)
-        if not job.compiled_nodes:  # which are padded to the full size anyway
-            size = min(size, math.ceil(len(new) / workers.lanes()) or 1)
-        batches = (new[n : n + size] for n in range(0, len(new), size))
-        tasks = ((batch, job, batch, workers.memory) for batch in batches)
-        for batch, vectors in workers.map(surrogate.solve_nodes, tasks):
-            for node, vector in zip(batch, vectors, strict=True):
-                checkpoint.write_node(node, vector)
-                known[repr(node)] = vector
-            report()
-        return [known[repr(node)] for node in nodes]
-
-    return surrogate.fit(job, designs, solve), len(known) - reused
-
-
 def _fill(
     checkpoint: Checkpoint, job: Job, designs: Designs, workers: Workers, progress: Progress
 ) -> tuple[int, int]:
@@ -94,19 +73,13 @@ def _fill(
     missing = [block for block in blocks if tuple(part.start for part in block) not in finished]
     done = reused = designs.count - sum(math.prod(shape_of(block)) for block in missing)
     _check_disk(checkpoint, checkpoint.header["bytes"] * (1 - reused / designs.count))
-    interpolant, solved = None, 0
-    if job.interpolates and missing:
-        report = partial(progress, done, designs.count)
-        patches, solved = _fit_interpolant(checkpoint, job, designs, workers, report)
-        interpolant = choice.with_direct_solves(job, designs, patches, size, workers)
-
-    def task(block: Block) -> tuple[object, ...]:
-        varied = designs.values(block, size)
-        nearby = interpolant.restricted_to(varied) if interpolant else None
-        return block, job, varied, shape_of(block), workers.memory, nearby
-
-    for block, (records, count) in workers.map(solve_block, map(task, missing)):
-        checkpoint.write_block(block, records)
+    report, solved = partial(progress, done, designs.count), 0
+    yields = yields_of(job, designs, workers, report) if missing and has_yield(job) else {}
+    schedule = Schedule(job, designs, workers, size)
+    for block, records, count in schedule.solve(missing, report, checkpoint):
+        checkpoint.write_block(
+            block, records | {name: each[block] for name, each in yields.items()}
+        )
         done, solved = done + records["valid"].size, solved + count
         progress(done, designs.count)
     return reused, solved
@@ -114,7 +87,8 @@ def _fill(
 
 def _estimate(job: Job, designs: Designs) -> Estimate:
     size = file_bytes(job, designs)
-    seconds = choice.estimate_seconds(job, designs) + _SECONDS_PER_BYTE * size
+    sweeps = 1 + has_yield(job) * sweep_count(job.study)
+    seconds = sweeps * choice.estimate_seconds(job, designs) + _SECONDS_PER_BYTE * size
     return Estimate(designs.count, size, seconds)
 
 
@@ -127,7 +101,7 @@ def estimate_sweep(
     direct: bool = False,
 ) -> Estimate:
     """Say what `run_sweep` would take with the same arguments, without solving."""
-    chosen = designs_of(study, designs)
+    chosen, store = designs_of(study, designs), Text(STORES).read(store, "--store")
     return _estimate(choice.make_job(study, chosen, store, float32, direct), chosen)
 
 
@@ -162,7 +136,11 @@ def run_sweep(
         warn: called with each warning.
         announce: called first, with what `estimate_sweep` would return.
     """
-    job = choice.make_job(study, chosen := designs_of(study, designs), store, float32, direct)
+    chosen, store = designs_of(study, designs), Text(STORES).read(store, "--store")
+    job = choice.make_job(study, chosen, store, float32, direct)
+    for limit in design_limits(study) if study.tolerances else ():
+        if limit not in job.limits:
+            warn(f"A sweep's yield leaves out {limit}. 'zth sensitivity' counts it for one design.")
     if announce:
         announce(_estimate(job, chosen))
     identity = _identity(job, chosen)

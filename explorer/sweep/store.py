@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from explorer.errors import InputError, suggest
+from explorer.geometry.linked import propagate
 from explorer.io import hdf5
 from explorer.io.files import PathLike
 from explorer.solve.accuracy import study_warnings
@@ -19,7 +20,7 @@ from explorer.study.reader import parse_study
 from explorer.study.validity import hot_warnings
 from explorer.sweep.designs import Designs
 from explorer.sweep.job import Job
-from explorer.sweep.records import CURVES, VARIABLES, stored_shapes
+from explorer.sweep.records import CURVES, YIELDS, has_yield, stored_shapes, variables_of
 
 _UNITS = {"time": "s", "frequency": "Hz"}
 _LISTED = "design"  # the one dimension of scattered designs
@@ -87,8 +88,12 @@ def allocate_file(job: Job, designs: Designs, path: Path) -> None:
             for dim, scale in zip(dataset.dims, attached, strict=True):
                 dim.attach_scale(scale)
 
-        for name in (name for name, shape in stored_shapes(job).items() if all(shape)):
-            spec = VARIABLES[name]
+        names, specs = (
+            [n for n, shape in stored_shapes(job).items() if all(shape)],
+            variables_of(job.study),
+        )
+        for name in (*names, *(YIELDS if has_yield(job) else ())):
+            spec = specs[name]
             create(name, spec.dims, _dtype(job, name), units=spec.unit or "1", long_name=spec.title)
         create("valid", (), np.uint8, long_name="1 where the design has a result")
         if job.interpolates:
@@ -142,7 +147,7 @@ class Sweep:
 
     def _each_design(self, path: str) -> Shaped[np.ndarray, "*#design"]:
         """Return a path's value in every design, whether or not it varies."""
-        varied = Designs(self.axes, self.scattered).varied
+        varied = propagate(self.study, Designs(self.axes, self.scattered).varied).varied
         return np.asarray(varied.get(path, self.study.values[path]))
 
     def _range_warnings(self) -> list[str]:
@@ -207,7 +212,9 @@ def open_sweep(path: PathLike) -> Sweep:
             column = file[_dataset_name(name)]
             values = column.asstr()[()].astype(str) if column.dtype == object else column[()]
             listed.append(SweepAxis(name, study.parameter(name), values))
-        variables = {n: (v.dims, v.unit, v.title) for n, v in VARIABLES.items() if n in file}
+        variables = {
+            n: (v.dims, v.unit, v.title) for n, v in variables_of(study).items() if n in file
+        }
         float32 = bool("z_th" in file and file["z_th"].dtype == np.float32)
         marked = "interpolated" in file
         sweep = Sweep(Path(path), study, variables, tuple(listed), float32, interpolates=marked)

@@ -104,9 +104,12 @@ def _in_one_batch(
         return
     size = nodes_per_task(job, memory) if job.compiled_nodes else len(nodes)
     padded = [dict(nodes[min(n, len(nodes) - 1)]) for n in range(size)]
-    layout = family.lay_out({p: np.array([n[p] for n in padded]) for p in padded[0]}, 1).layout
+    varied = {path: np.array([node[path] for node in padded]) for path in padded[0]}
+    layout = family.lay_out(varied, 1).layout
     solver = refinements.solver(0, 1, job.compiled_nodes, _NODE_CACHE * memory)
     outcome, covered = to_numpy(solver.evaluate(layout.design)), solver.covers(layout.design)
+    linear = refinements is job.solvers.for_correction[1]
+    outcome = job.completed(varied, layout, outcome, None if linear else solver.evaluate)
     solved = outcome, _region_rises(job, layout, outcome)
     for n in range(len(nodes)):
         of_node = trees.map_leaves(partial(checks.at_design, index=(n,)), solved)
@@ -187,7 +190,7 @@ def _fit_group(
 def fit(job: Job, designs: Designs, solve: SolveNodes) -> list[Patch]:
     """Interpolate as much of a sweep as passes its checks."""
     paths = tuple(designs.continuous)
-    groups = (group for group in designs.groups() if job.frame.has_room(group[0]))
+    groups = (group for group in designs.groups() if job.has_room(group[0]))
     return [_fit_group(job, fixed, paths, domain, solve) for fixed, domain in groups]
 
 

@@ -19,6 +19,9 @@ from kernels.numerics.backend import Array, kernel, namespace
 # These are chosen. A test holds the delayed peak of an unpowered port to 0.1% with them.
 _ON, _OFF = 24, 64  # instants of a period; the pause gets more, as a port may peak within it
 _FIRST_PAUSE = 0.01  # the pause's first instant, as a fraction of the shorter of pulse and pause
+# The pulse's instants, as fractions of it. One is moved to the hundredth from which droop counts.
+_HEATING, _DROOP_FROM = np.linspace(0, 1, _ON) ** 2, 2
+_HEATING[_DROOP_FROM] = 0.01
 
 
 class PeriodicState(NamedTuple):
@@ -33,6 +36,11 @@ class PeriodicState(NamedTuple):
     converged: Bool[Array, "*batch"]
     error: Float[Array, "*batch"]  # that a nonlinearity adds, as a share of the highest peak
 
+    @property
+    def droop(self) -> Float[Array, "*batch port"]:
+        """The mean rise at the pulse's end, less that at a hundredth of the pulse, K."""
+        return self.curves[..., _ON - 1, :] - self.curves[..., _DROOP_FROM, :]
+
 
 def instants_of_period(pulse: Pulse) -> tuple[Float[Array, " on"], Float[Array, " off"]]:
     """Return times from the start of a pulse to its end, and from there to the next, s.
@@ -42,7 +50,7 @@ def instants_of_period(pulse: Pulse) -> tuple[Float[Array, " on"], Float[Array, 
     xp = namespace(pulse)
     on, off = pulse.duty * pulse.period, xp.maximum(1 - pulse.duty, 1e-12) * pulse.period
     cooling = off * (_FIRST_PAUSE * xp.minimum(on, off) / off) ** np.linspace(1, 0, _OFF)
-    return on * np.linspace(0, 1, _ON) ** 2, cooling
+    return on * _HEATING, cooling
 
 
 def one_period(

@@ -7,6 +7,7 @@ keys of the study's [device] table. Temperature coefficients count from 300 K.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -71,8 +72,9 @@ def hbt(area: PerSegment, temperature: PerSegment, values: Values) -> Dissipatio
 
         Ic = A j0 exp((vbe - vbe0 + phi (T - 300 K))/(n k T/q)),   beta = beta0 (T/300 K)^m
 
-    The segments of a finger share its ballast resistors, whose own heat goes elsewhere. The drive
-    is whichever of "vbe" (at the terminals), "ic" and "ib" (totals) is among the values.
+    The segments of a finger share its ballast resistors, whose own heat goes elsewhere. So do the
+    fingers of a cell, if the values have a resistor for each cell. The drive is whichever of "vbe"
+    (at the terminals), "ic" and "ib" (totals) is among the values.
     """
     thermal = values["ideality"] * _K_OVER_Q * temperature
     turn_on = values["vbe0"] - values["phi"] * (temperature - _REFERENCE)
@@ -83,12 +85,33 @@ def hbt(area: PerSegment, temperature: PerSegment, values: Values) -> Dissipatio
     def junction_currents(junction: Voltages) -> PerSegment:
         return scale * jnp.exp((junction[:, None] - turn_on) / thermal)
 
-    def currents(terminal: Voltages) -> PerSegment:
+    def behind(
+        ohms: PerSegment, inner: Callable[[Voltages], PerSegment], groups: int, outer: Voltages
+    ) -> PerSegment:
+        """Solve for the voltages past the resistors that some groups of fingers each share."""
+
+        def currents(voltages: Voltages) -> PerSegment:
+            return inner(jnp.repeat(voltages, len(area) // groups))
+
+        def drops(voltages: Voltages) -> Voltages:
+            return (ohms * currents(voltages)).reshape(groups, -1).sum(1)
+
         # From above the root, Newton's steps on this convex equation never overshoot.
-        ceiling = turn_on + thermal * jnp.log(jnp.abs(terminal) / (scale * ballast + 1e-300) + 1)
-        guess = jax.lax.stop_gradient(jnp.minimum(terminal, ceiling.min(1)))
-        root = _solve_each(lambda v: v + (ballast * junction_currents(v)).sum(1) - terminal, guess)
-        return junction_currents(root)
+        outer = jnp.broadcast_to(outer, groups)
+        ceiling = turn_on + thermal * jnp.log(jnp.abs(outer).max() / (scale * ohms + 1e-300) + 1)
+        guess = jax.lax.stop_gradient(jnp.minimum(outer, ceiling.reshape(groups, -1).min(1)))
+        return currents(_solve_each(lambda v: v + drops(v) - outer, guess))
+
+    currents = partial(behind, ballast, junction_currents, len(area))
+    of_cells = [values.get(f"cell_{terminal}_ballast") for terminal in ("emitter", "base")]
+    cells = max((len(ohms) for ohms in of_cells if ohms is not None), default=0)
+    cell_emitter, cell_base = (
+        0.0 if ohms is None else jnp.repeat(ohms, len(area) // cells)[:, None] for ohms in of_cells
+    )
+    if cells:
+        currents = partial(
+            behind, cell_emitter * (1 + 1 / beta) + cell_base / beta, currents, cells
+        )
 
     if "vbe" in values:
         current = currents(values["vbe"])
@@ -99,5 +122,9 @@ def hbt(area: PerSegment, temperature: PerSegment, values: Values) -> Dissipatio
         start = jax.lax.stop_gradient(guess)
         terminal = _solve_each(lambda v: jnp.log((share * currents(v)).sum() / total), start)
         current = currents(terminal)
-    vce_internal = values["vce"] - emitter * (current * (1 + 1 / beta)).sum(1, keepdims=True)
+    of_fingers = (current * (1 + 1 / beta)).sum(1, keepdims=True)  # the emitter currents
+    vce_internal = values["vce"] - emitter * of_fingers
+    if cells:
+        of_cell = jnp.repeat(of_fingers.reshape(cells, -1).sum(1), len(area) // cells)
+        vce_internal -= cell_emitter * of_cell[:, None]
     return Dissipation(current * vce_internal, current, vce_internal.min() >= 0)

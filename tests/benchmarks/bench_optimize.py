@@ -26,7 +26,7 @@ BUDGET = 90  # seconds for each rival
 def peaks_of(study):
     """Return the kernel as a function of the variables in micrometres, and their space."""
     space = make_space(study, goal_of(study))
-    kernel = SolverModel(study, goal_of(study), space, None)
+    kernel = SolverModel(study, goal_of(study), space.choices())
     return lambda x: kernel(space.values(x * 1e-6))[1]["peak_rise"], space
 
 

@@ -62,7 +62,10 @@ def _prepare(design: PanelState, tolerance: str, *columns: Any) -> Callable[[Job
 
 def _differences(model: explorer.Macromodel, study: explorer.Study) -> list[str]:
     """List the values, other than its parameters, in which a model's study is not the design."""
-    own = {model.study.parameter(path).key.removesuffix(".k") for path in model.knots}
+    paths = [model.study.parameter(path).path for path in model.knots]
+    own = {
+        path.split("[")[0].removesuffix(".k") for path in (*paths, *model.study.followers(paths))
+    }
     first, second = model.study.values, study.values
     return sorted(
         key
@@ -70,6 +73,7 @@ def _differences(model: explorer.Macromodel, study: explorer.Study) -> list[str]
         if first.get(key) != second.get(key)
         and not key.startswith((*_BESIDE, *own))
         and not key.endswith(".power")
+        and ".device." not in key
     )
 
 

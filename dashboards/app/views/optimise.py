@@ -29,7 +29,12 @@ _OBJECTIVES = {
     "pulse_peak_rise": "Pulsed peak rise",
     "span": "Span",
     "area": "Area",
+    "die_area": "Area of the die",
+    "max_power": "Largest power (highest)",
+    "mttf": "MTTF (highest)",
+    "": "As the study has it",
 }
+_MAXIMISED = "max_power", "mttf"
 _LIMITS = {
     "span": "Largest span",
     "temperature": "Highest temperature",
@@ -46,7 +51,7 @@ _CHARTS = {
 
 def layout() -> list[Component]:
     """Return the view."""
-    goal = [parts.choice("objective", "Minimise", parts.options(_OBJECTIVES), "peak_rise")]
+    goal = [parts.choice("objective", "Objective", parts.options(_OBJECTIVES), "peak_rise")]
     goal += [parts.field(f"limit-{name}", words) for name, words in _LIMITS.items()]
     jobs = {"optimise": "Optimise", "front": "Pareto front", "rank": "Rank values"}
     actions = html.Div([parts.job_bar(*own) for own in jobs.items()], className="row")
@@ -88,16 +93,20 @@ def _defaults(design: PanelState) -> list[ranges.Row]:
             f"limit-{name}",
             {"value": explorer.with_unit(limits[name], unit, 9) if name in limits else ""},
         )
-    objective = next(iter(goal.weights))
-    set_props("objective", {"value": objective if objective in _OBJECTIVES else "peak_rise"})
+    objective = " + ".join(goal.weights)
+    is_listed = objective in _OBJECTIVES and goal.maximize == (objective in _MAXIMISED)
+    set_props("objective", {"value": objective if is_listed else ""})
     return rows
 
 
 def _with_goal(design: PanelState, objective: str, *values: Any) -> explorer.Study:
     """Write the view's fields into the design's [optimize]."""
     study, rows = designs.study_of(design), ranges.read(*values[len(_LIMITS) :])
-    changes: dict[str, object] = {"optimize.minimize": objective}
-    changes |= dict.fromkeys(["optimize.vary", "optimize.time", "optimize.frequency"])
+    changes: dict[str, object] = {"optimize.vary": None}
+    if objective:
+        changes[f"optimize.{'maximize' if objective in _MAXIMISED else 'minimize'}"] = objective
+        changes |= dict.fromkeys(["optimize.time", "optimize.frequency"])
+    held = {limit.name: limit.sigmas for limit in explorer.goal_of(study).limits if limit.sigmas}
     for path, low, high, _, each in rows:
         changes[f"optimize.vary.{path}"] = {
             "min": low,
@@ -108,9 +117,8 @@ def _with_goal(design: PanelState, objective: str, *values: Any) -> explorer.Stu
         changes["optimize.symmetric"] = None
     for name, text in zip(_LIMITS, values, strict=False):
         sides = ("min", "max") if name == "total_width" else ("max",)
-        changes[f"optimize.limits.{name}"] = (
-            dict.fromkeys(sides, text) if text and text.strip() else None
-        )
+        limit = dict.fromkeys(sides, text) | ({"sigmas": held[name]} if name in held else {})
+        changes[f"optimize.limits.{name}"] = limit if text and text.strip() else None
     return study.with_values(changes, keep_sweep=True)
 
 
@@ -170,8 +178,8 @@ def _changes(before: explorer.Study, after: explorer.Study) -> Component:
 
 def _watch(job: Job) -> None:
     if (search := job.partial) and search.trail:
-        unit = {"span": "m", "area": "m2"}.get(next(iter(explorer.goal_of(search.before).weights)))
-        trail = convergence("Best so far", unit or "K", np.array(search.trail)[:, None])
+        unit = explorer.goal_of(search.before).unit
+        trail = convergence("Best so far", unit, np.array(search.trail)[:, None])
         set_props("search", {"figure": trail})
         set_props("changes", {"children": _changes(search.before, search.leader)})
         set_props("after", {"figure": _map(search.leader, "Best so far")})

@@ -116,10 +116,13 @@ def test_an_unreachable_temperature_is_named():
 
 @pytest.mark.slow
 def test_gradients_of_every_objective_match_finite_differences():
-    names = explorer.study.goal.OBJECTIVES
+    names = "peak_rise max_rise spread pulse_peak_rise pulse_rise z_th z_magnitude span area"
+    names = [*names.split(), "loop_gain", "droop", "max_power", "= temperature * fingers.pitch"]
     weights = dict.fromkeys(names, 1) | {"span": 1e6, "area": 1e10, "loop_gain": 100}
+    weights |= {"max_power": 100, names[-1]: 1e4}
     changes = {
         "optimize.minimize": weights,
+        "reliability.max_temperature": "150 degC",
         "optimize.time": "3 us",
         "optimize.frequency": "20 kHz",
     }
