@@ -99,6 +99,16 @@ def on_die(values: Values, table: str, shapes: Rectangles, x: AnyShape, y: AnySh
     return Rectangles(x + cos * u - sin * v, along_x, y + sin * u + cos * v, along_y)
 
 
+def _pitches(values: Values, key: str, count: int) -> AnyShape:
+    """Return a list of pitches. Single ones may be varied in the place of a pattern's."""
+    if key in values.varied or (pattern := f"{key}_pattern") not in values.study.values:
+        return values.numbers(key, count)
+    period = values.study.list_length(pattern)
+    return values.numbers(
+        key, count, values.numbers(pattern, period)[..., np.arange(count) % period]
+    )
+
+
 def offsets(values: Values, pitch_key: str, slots: int, count: AnyShape) -> AnyShape:
     """Return the positions of a row of `count` items about its midpoint, along a last axis.
 
@@ -112,7 +122,7 @@ def offsets(values: Values, pitch_key: str, slots: int, count: AnyShape) -> AnyS
         where = "[fingers]" if table == "fingers" else table
         raise InputError(f"{pitch_key} is missing. Add it to {where}.")
     period = slots - 1 if key == pitch_key else values.study.list_length(key)
-    pitches = values.numbers(key, period)[..., np.arange(slots - 1) % period]
+    pitches = _pitches(values, key, period)[..., np.arange(slots - 1) % period]
     gap, slot = values.constant([np.arange(slots - 1)]), values.constant(np.arange(slots))
     weight = np.where(gap < count[..., None] - 1, np.where(gap < slot[..., None], 0.5, -0.5), 0.0)
     return (weight * pitches[..., None, :]).sum(-1)

@@ -62,7 +62,7 @@ class Values:
         return self.constant(value)
 
     def numbers(
-        self, key: str, length: int, default: PerDesign | None = None
+        self, key: str, length: int, default: AnyShape | None = None
     ) -> Float[Array, "*#design length"]:
         """Return a list, such as one width for each finger. A single value is repeated."""
         base = self.number(key) if key in self.varied or key in self.study.values else default

@@ -88,8 +88,15 @@ class TrustRegionSqp:
         bounds = (np.stack([space.low, space.high]) - self.x) / space.scale
         qp = subproblem.solve_qp(model, h, *bounds.clip(-self._radius, self._radius))
         step, length = qp.step, np.abs(qp.step).max()
-        self._mu = max(2 * qp.c_multipliers.sum(), self._mu / 2)  # exact if above their 1-norm
-        merit, infeasibility = self._merit(at_x), model.infeasibility(step)
+        infeasibility = model.infeasibility(step)
+        # The multipliers of a step that cannot reach feasibility are those of the elastic penalty.
+        if elastic := infeasibility > _RESTORABLE_VIOLATION:
+            cost = (model.maxima(step) - model.maxima(0 * step)).sum()
+            gain = max(model.infeasibility(0 * step) - infeasibility, _RESTORABLE_VIOLATION)
+            self._mu = max(2 * cost / gain, self._mu, 1.0)  # so that it promises to lower phi
+        else:
+            self._mu = max(2 * qp.c_multipliers.sum(), self._mu / 2)  # exact if above their 1-norm
+        merit = self._merit(at_x)
         predicted = merit - model.maxima(step).sum() - self._mu * infeasibility
 
         scaled_objective = abs(float(at_x.objective)) / self.objective_scale
@@ -106,7 +113,8 @@ class TrustRegionSqp:
         if not (trial := self._evaluate(x)).finite:
             self._radius = length / 4
             return
-        self._damped_bfgs_update(qp, h, trial)
+        if not elastic:
+            self._damped_bfgs_update(qp, h, trial)
         reference = max(map(self._merit, self._recent))
         if self._merit(trial) > reference - _SUFFICIENT_DECREASE * predicted:
             self._radius = length / 3

@@ -30,6 +30,9 @@ from kernels.numerics.backend import Array, Scalar
 MEMORY = 30  # L-BFGS's correction pairs (s, y), which are cheap beside one thermal solve
 _ELASTIC_PENALTY = 1e4  # rho: far above the multiplier of any constraint that can be met
 _T_CURVATURE = 1e-2  # makes the subproblem strictly convex in t; short steps do not feel it
+# The least s. At 0, a constraint that holds exactly whatever the step could take rho for its own
+# multiplier, and so could both sides of an equality.
+_SLACK = 3e-9
 
 Vector = Float[Array, " variable"]
 Matrix = Float[Array, "variable variable"]
@@ -104,7 +107,7 @@ def solve_qp(model: LinearModel, h: Matrix, low: Vector, high: Vector) -> QpSolu
     # constant + jacobian @ d <= auxiliary @ (t, s), with t measured from its present value.
     f_rows, c_rows = slice(len(model.f)), slice(len(model.f), len(model.f) + len(model.c))
     jacobian = np.vstack([model.f_jacobian, model.c_jacobian, 0 * low, identity, -identity])
-    constant = np.concatenate([model.f - maxima[model.term_of], model.c, [0], -high, low])
+    constant = np.concatenate([model.f - maxima[model.term_of], model.c, [_SLACK], -high, low])
     auxiliary = np.zeros((len(constant), len(maxima) + 1))
     auxiliary[f_rows, :-1] = np.eye(len(maxima))[model.term_of]
     auxiliary[c_rows.start : c_rows.stop + 1, -1] = 1

@@ -11,6 +11,7 @@ from typing import Any
 
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
+from tomlkit.items import InlineTable
 
 from explorer import units
 from explorer.errors import InputError, shown, suggest
@@ -77,6 +78,7 @@ def _store(node: Node, key: str, value: object) -> None:
 def _child(node: Node, key: str, inline: bool = False) -> Node:
     """Return a sub-table, which is added if it is missing."""
     if key not in node:
+        inline = inline or isinstance(node, InlineTable)
         node[key] = tomlkit.inline_table() if inline else tomlkit.table()
     return node[key]
 

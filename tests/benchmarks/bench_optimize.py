@@ -1,3 +1,4 @@
+import statistics
 import time
 
 import jax
@@ -8,7 +9,8 @@ import explorer
 from explorer.optimize.quantities import SolverModel
 from explorer.optimize.space import make_space
 from explorer.study.goal import goal_of
-from tests.benchmarks.timing import show, warm, zth
+from tests.benchmarks.bench_wait import BASELINE
+from tests.benchmarks.timing import process, show, warm, zth
 from tests.cases import REFERENCE
 
 FET = REFERENCE / "optimize-fet10.toml"
@@ -112,7 +114,46 @@ def devices(folder):
         show(f"the gaps of {name}, first run", figure, f"target {target}")
 
 
+def questions(folder):
+    start = statistics.median(process("-c", BASELINE)[0] for _ in range(3))
+    die = explorer.parse_study(explorer.examples()["gan-die-size"])
+    flange = {"material": "cu", "thickness": "1 mm", "size": ["4 mm", "4 mm"]}
+    packaged = die.with_values({"layers.flange": flange, "power.total": "3.6 W"})
+    tolerances = {"layers.buffer.interface": "20 %", "layers.substrate.thickness": "5 um"}
+    tolerances |= {"materials.4h-sic.k": "4 %", "fingers.length": "30 nm", "power.total": "3 %"}
+    held = {"tolerances": tolerances, "optimize.limits.temperature.sigmas": 3, "power.total": "3 W"}
+    spans = {"column_pitch": (160, 500), "pitch_pattern[0]": (14, 60), "pitch_pattern[1]": (36, 80)}
+    vary = {
+        f"optimize.vary.transistors.out.{key}": {"min": f"{low} um", "max": f"{high} um"}
+        for key, (low, high) in spans.items()
+    }
+    mmic = explorer.parse_study(
+        explorer.examples()["gan-mmic"], vary | {"optimize.limits.area.max": "0.32 mm2"}
+    )
+    for label, (study, target) in {
+        "the smallest die": (die, "12 starts"),
+        "the smallest die on a flange": (packaged, "12 starts"),
+        "gan-mmic's cell spacing and two pitches": (mmic, "180 s"),
+        "the die on a flange at 3 sigma, with its sample": (packaged.with_values(held), "none"),
+    }.items():
+        (folder / "a.toml").write_text(study.text)
+        files = "-o", folder / "best.toml", "--history", folder / "history.h5"
+        seconds, best = (
+            zth("optimize", folder / "a.toml", *files)[0],
+            explorer.load_optimum(files[3]),
+        )
+        figure = f"{seconds:.1f} s, {seconds / start:.1f} starts"
+        show(label, figure, f"{best.evaluations} evaluations; target {target}")
+    seconds = zth("sensitivity", folder / "best.toml", "--samples", "20000")[0]
+    show(
+        "20,000 samples of that design",
+        f"{seconds:.1f} s",
+        f"yield {best.yield_share:.2%}; target 60 s",
+    )
+
+
 def run(folder):
+    questions(folder)
     devices(folder)
     for label in ("first run", "repeated"):
         seconds, _ = zth("optimize", FET, "-o", folder / "best.toml")

@@ -63,10 +63,10 @@ def test_a_graded_set_evens_the_cells_with_its_margin_and_no_more(terminal, zth,
 @pytest.mark.slow
 def test_one_cell_gets_a_resistor_for_each_finger_and_a_hopeless_one_is_named():
     row = ARRAY.with_values({"fingers.columns": 1, "fingers.count": 5, "device.ic": "20 mA"})
-    graded = explorer.grade_ballast(row)
+    graded = explorer.grade_ballast(row, margin=0.5)
     assert graded.path == "device.emitter_ballast" and np.ptp(graded.rise) < 0.02
-    assert graded.margin == pytest.approx(0.2, abs=5e-3)
-    with pytest.raises(explorer.SolveError, match="Raise device.emitter_ballast"):
+    assert graded.margin == pytest.approx(0.5, abs=5e-3)
+    with pytest.raises(explorer.SolveError, match=r"Raise device.emitter_ballast"):
         explorer.grade_ballast(ARRAY.with_values({"device.emitter_ballast": "0 ohm"}), margin=0.9)
 
 
@@ -81,5 +81,5 @@ def test_the_hogging_summary_gives_the_spread_and_what_is_in_place():
 
 
 def test_a_list_for_the_cells_must_fit_them():
-    with pytest.raises(explorer.InputError, match="has 2 values.*needs 5"):
+    with pytest.raises(explorer.InputError, match=r"has 2 values.*needs 5"):
         ARRAY.with_values({"device.cell_base_ballast": ["1 ohm", "2 ohm"]})

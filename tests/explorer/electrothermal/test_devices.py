@@ -11,7 +11,6 @@ from tests.gradients import assert_gradient, assert_matches_differences
 from tests.ngspice import simulate
 
 K_Q = 8.617333262e-5
-TRANSISTOR |= {"phi": "1.1 mV/K", "beta": 100, "emitter_ballast": "1 ohm", "base_ballast": "50 ohm"}
 PAIR = explorer.load_study(HBT, {"fingers.count": 2, "device": TRANSISTOR})
 ANGELOV |= {"p1": "0.9 1/V", "p2": "0.1 /V2", "alpha": "1 /V", "lambda": "0.01 /V"}
 ANGELOV |= {"tc_ipk": "-0.3 %/K", "tc_p1": "-0.001 /K", "tc_vpk": "1 mV/K"}

@@ -53,6 +53,9 @@ def test_the_smallest_die_is_that_of_slsqp(changes):
     assert '"= 4 * drain + 3 * source + 200 um"' in best.after.text
     assert {"die.size", "fingers.pitch_pattern", *NAMES[::2]} <= best.moved().keys()
     assert best.set_by == "f4" and not best.notes
+    # Every start is far past the limit, and must still reach the one optimum in a few steps.
+    assert best.reason.startswith("converged") and best.evaluations < 40
+    np.testing.assert_allclose(best.history_objective[-1], best.final, 2e-3)
 
 
 @pytest.mark.slow

@@ -38,7 +38,7 @@ def sampled_yield(study, path, count=4000):
 
 def test_a_linear_design_has_the_yield_of_its_normal_distribution():
     linear = {f"materials.{name}.k_exponent": 0 for name in ("gan", "4h-sic", "ausn")}
-    study = DIE.with_values(linear | {"tolerances": {"power.total": "5 %"}})
+    study = DIE.with_values(linear | {"tolerances": {"power.total": "5 %"}, "power.total": "3.8 W"})
     result = explorer.sensitivities(study, samples=5000)
     expected = norm.cdf((90 / result.peak_rise - 1) / 0.05)
     assert 0.05 < expected < 0.99 and result.yield_share == pytest.approx(expected, abs=1e-3)

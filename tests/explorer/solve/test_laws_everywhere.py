@@ -55,10 +55,10 @@ power = "4 W"
 UNPACKAGED = pytest.mark.parametrize("study", ["flat", "blocks", "mesh"], indirect=True)
 
 HONOURED = {
-    "LiveStudy", "calibrate", "export_network", "find_hogging", "iv_curves", "operating_point",
-    "optimize_layout", "pareto_front", "periodic_state", "run_sweep", "sensitivities",
-    "simulate_device", "simulate_power", "solve_study", "temperature_field", "write_field",
-    "write_report",
+    "LiveStudy", "calibrate", "export_network", "find_hogging", "grade_ballast", "iv_curves",
+    "operating_point", "optimize_layout", "pareto_front", "periodic_state", "run_sweep",
+    "sensitivities", "simulate_device", "simulate_power", "solve_study", "temperature_field",
+    "write_field", "write_report",
 }  # fmt: skip
 LINEAR = {"build_macromodel", "duty_curves", "fit_network", "simulated_curve"}
 NO_TEMPERATURES = {

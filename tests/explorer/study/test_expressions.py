@@ -107,7 +107,7 @@ def test_a_fault_is_named_with_its_key(changes, words):
 )
 def test_nothing_runs_as_code(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(explorer.InputError, match="fingers.width"):
+    with pytest.raises(explorer.InputError, match=r"fingers.width"):
         BASE.with_values({"fingers.width": f"= {code}"})
     assert not list(tmp_path.iterdir())
 
