@@ -6,9 +6,9 @@ holds with the probability Phi(n) if it holds at the *most probable point*
     z* = argmax c(x, z)  subject to  |z| = n
 
 The advanced mean value method finds it by the fixed-point iteration z <- n grad c/|grad c|. The
-optimiser then meets the limit at a fixed z*, and the two steps alternate, which is known as sequential
-optimisation and reliability assessment. Heat sources that fear different tolerances each get a
-point of their own.
+optimiser then meets the limit at a fixed z*, and the two steps alternate, which is known as
+sequential optimisation and reliability assessment. Heat sources that fear different tolerances
+each get a point of their own.
 """
 
 from __future__ import annotations

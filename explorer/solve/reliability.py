@@ -25,6 +25,7 @@ _MAX_EXPONENT = 700  # exp overflows in float64 past 709
 # By judgement. The secant method usually needs a few steps; the limit is for bisection.
 _MAX_ITERATIONS, _TRACED_STEPS = 60, 2
 _RELATIVE_TOLERANCE = 1e-7  # of the rise
+_LARGE_NOISE = 0.02  # relative; a search cannot resolve a tenth of it, and each try is slow
 _MIN_LOG_SLOPE = 0.2  # of ln(rise) against ln(power); bounds the secant step
 _LEAST_RUN = 1e-3  # in ln(power), over which a slope is taken: a shorter one would make it noisy
 _LEAST_USAGE = 1e-3  # of the highest, for a port that is cold or has no limit
@@ -126,7 +127,8 @@ def largest_scale(
     low, high = (xp.where(usage.max(-1) < 1, *ends) for ends in ((1.0, 0.0), (np.inf, 1.0)))
     for step in range(_TRACED_STEPS if traced else _MAX_ITERATIONS):
         highest, secant = root.usage.max(-1), root.per_port().min(-1)
-        converged = xp.abs(highest - 1) < _RELATIVE_TOLERANCE + noise / (1 if step else 10)
+        share = xp.where((noise > _LARGE_NOISE) & (step > 0), 1.0, 0.1)
+        converged = xp.abs(highest - 1) < _RELATIVE_TOLERANCE + share * noise
         active = ~converged & (highest > 0) & (high - low > 1e-9 * low)
         if not traced and not active.any():
             break

@@ -145,9 +145,9 @@ def test_a_sweep_with_a_stuck_worker_keeps_its_checkpoint(start, zth, tmp_path, 
     (tmp_path / "a.toml").write_text(EXAMPLES["gan-on-sic"])
     with start(
         SWEEP,
-        "from explorer.sweep import choice, run, workers",
+        "from explorer.sweep import choice, schedule, workers",
         "choice.block_shape, workers.WORKERS = lambda *_: (8,), 1",
-        "before(run, 'solve_block', 4, stick)",
+        "before(schedule, 'solve_block', 4, stick)",
     ) as process:
         assert "--resume" in stop(process, number)
     assert process.returncode == 128 + number

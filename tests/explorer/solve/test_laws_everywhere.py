@@ -206,6 +206,7 @@ def test_a_device(study):
     branch = explorer.find_hogging(study)
     expected = 300 * np.expm1(4 * 50 * branch.drives / 300)
     np.testing.assert_allclose(branch.rise[:, 0], expected, 5e-3)
+    assert explorer.grade_ballast(study).rise.item() == HOT
 
 
 @pytest.mark.slow
