@@ -63,6 +63,7 @@ from .solve.fields import Field as Field
 from .solve.fields import temperature_field as temperature_field
 from .solve.live import LiveStudy as LiveStudy
 from .solve.live import View as View
+from .solve.progress import cancellable as cancellable
 from .solve.solution import Solution as Solution
 from .study.examples import examples as examples
 from .study.goal import goal_of as goal_of

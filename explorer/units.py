@@ -90,6 +90,7 @@ TIME = Quantity(
 )
 FREQUENCY = Quantity("frequency", "Hz", "100 kHz", _prefixed("Hz", "umkMGT"))
 ZERO_CELSIUS = 273.15  # K
+_SELDOM_KELVIN = 250  # a bare temperature below this is more likely meant in degC
 TEMPERATURE = Quantity(
     "temperature", "K", "300 K", _KELVIN | _scales(kelvin="1"), _scales(C=str(ZERO_CELSIUS))
 )
@@ -239,6 +240,8 @@ def parse(raw: object, quantity: Quantity, key: str) -> float:
         )
     if not typed and quantity.unit:
         usual_unit = quantity.example.split()[1]
+        if quantity is TEMPERATURE and abs(number) < _SELDOM_KELVIN:
+            usual_unit = "degC"
         raise InputError(f'{where} has no unit. Add one, as in "{number} {usual_unit}".')
     if not math.isfinite(value := converter(typed, quantity, where)(number)):
         raise InputError(not_finite)

@@ -3,6 +3,9 @@
 Each part is sized from the design as it stands, and follows the fingers from then on.
 """
 
+import contextlib
+import itertools
+import math
 import tomllib
 from collections.abc import Callable, Collection
 
@@ -176,6 +179,36 @@ def _transistor(study: explorer.Study, model: str) -> Changes:
     return {"device": lender | {"ic": explorer.with_unit(1.5e8 * area, "A", 2)}}
 
 
+def _another_transistor(study: explorer.Study) -> Changes:
+    """Copy the last transistor's fingers and power to the nearest place that is free."""
+    tables = tomllib.loads(study.text)
+    if study.transistors:
+        table = tables["transistors"][-1]
+    else:
+        _fingers(study)
+        power = {key: own for key, own in tables.get("power", {}).items() if key != "pulse"}
+        table = tables["fingers"] | {key: power[key] for key in {"total", "per_width"} & {*power}}
+    table = {key: own for key, own in table.items() if key not in ("name", "device")}
+    path = f"transistors.{_fresh('q', (*study.transistors, *study.sources))}"
+    drawing = explorer.draw(study)
+    step = max(np.diff(drawing.y).max(), 20 * _UM) * 0.5
+    places = sorted(itertools.product(range(-12, 13), repeat=2), key=lambda at: math.hypot(*at))
+    for place in places[1:]:
+        changes: Changes = {path: table | {"center": [_rounded(step * n) for n in place]}}
+        with contextlib.suppress(explorer.InputError):
+            if _is_clear(drawing, explorer.draw(study.with_values(changes)), step / 2):
+                return changes
+    raise explorer.InputError("The die has no room for it. Enlarge it under Die and cooling.")
+
+
+def _is_clear(before: explorer.Drawing, after: explorer.Drawing, gap: float) -> bool:
+    """Tell whether the box around the new ports keeps a gap from all the earlier ones."""
+    is_new = ~np.isin(after.ports, before.ports)
+    spans = np.stack([after.x, after.y], 1)[: len(is_new)]
+    low, high = spans[is_new, :, 0].min(0) - gap, spans[is_new, :, 1].max(0) + gap
+    return not ((spans[~is_new, :, 1] > low) & (spans[~is_new, :, 0] < high)).all(1).any()
+
+
 PARTS: dict[str, Callable[[explorer.Study], Changes]] = {
     "Package": _package,
     "Layer below": _layer,
@@ -185,6 +218,7 @@ PARTS: dict[str, Callable[[explorer.Study], Changes]] = {
     "Mesas": _mesas,
     "Bridge over the fingers": _bridge,
     "Block": _plain_block,
+    "Transistor": _another_transistor,
     "Pulsed power": _pulses,
     "HEMT model": lambda study: _transistor(study, "hemt"),
     "HBT model": lambda study: _transistor(study, "hbt"),
@@ -192,7 +226,14 @@ PARTS: dict[str, Callable[[explorer.Study], Changes]] = {
 
 
 def without(study: explorer.Study, path: str) -> Changes:
-    """Remove a table. What stood on a block on the fingers comes down by its height."""
+    """Remove a table, and what only makes sense with it.
+
+    The cooling goes with the last layer of a package. What stood on a block on the fingers comes
+    down by its height.
+    """
+    sized = [name for name in study.layers if f"layers.{name}.size" in study.values]
+    if [path] == [f"layers.{name}" for name in sized]:
+        return {path: None, "bottom.h": None}
     name = path.removeprefix("blocks.")
     if name not in _standing(study, "fingers") or not path.startswith("blocks."):
         return {path: None}

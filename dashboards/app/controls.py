@@ -2,14 +2,22 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 import explorer
+from dashboards.charts.style import ZERO_CELSIUS
 
 _FINGER_SIZES = "pitch width total_width length row_pitch column_pitch"
 LIMIT = "reliability.max_temperature"
+# Values that may be left empty, with what the empty field says.
+OPTIONAL = {LIMIT: "200 degC, say", "bottom.h": "an ideal sink", "top.h": "no cooling"}
+_DEVICE = (
+    "vgs vds ipk vpk tc_ipk vce ic ib vbe beta phi emitter_ballast base_ballast "
+    "cell_emitter_ballast cell_base_ballast"
+)
 _REACH = 3.0  # of a slider, either side of the study's value
 _CENTER, _SIZE = "center.x center.y", "size.x size.y"
 
@@ -29,21 +37,16 @@ class Control:
         """The value as the field shows it."""
         if self.expression or self.value is None:
             return self.expression
-        if self.path == LIMIT:
-            return f"{self.value - 273.15:.6g} degC"
+        if self.is_temperature:
+            return f"{self.value - ZERO_CELSIUS:z.6g} degC"
         values = self.value if isinstance(self.value, tuple) else [self.value]
         shown = ", ".join(explorer.with_unit(value, self.unit, 6) for value in values)
         return f"[{shown}]" if isinstance(self.value, tuple) else shown
 
     @property
-    def rewrites(self) -> bool:
-        """Whether a change of it changes the study's tables, and so the panel."""
-        named = self.path in ("fingers.count", LIMIT) or self.path.endswith(".fraction")
-        return (
-            named
-            or bool(self.expression)
-            or (self.path.startswith("parameters.") and not self.span)
-        )
+    def is_temperature(self) -> bool:
+        """Whether it is an absolute temperature, which the panel gives in degrees Celsius."""
+        return self.path == "ambient" or self.path.endswith(".max_temperature")
 
 
 def _span(path: str, middle: float) -> tuple[float, float] | None:
@@ -83,17 +86,30 @@ def controls(study: explorer.Study) -> dict[tuple[str, str], list[Control]]:
                 )
         return found
 
+    def fingers(table: str, sliders: str = "", fields: str = "") -> list[Control]:
+        pattern = range(len(given.get(f"{table}.pitch_pattern", ())))
+        sliders = " ".join([*(f"pitch_pattern[{n}]" for n in pattern), _FINGER_SIZES, sliders])
+        counts = " ".join(f"{key}s" for key in ("row", "column") if f"{table}.{key}_pitch" in given)
+        return group(f"{table}.", sliders, f"count {counts} {fields} depth height")
+
+    def optional(path: str, unit: str) -> list[Control]:
+        return group("", *(("", path) if unit == "K" else (path,))) or [
+            Control(path, unit, None, None)
+        ]
+
     groups, given = {}, study.values
     groups["parameters", ""] = group("", " ".join(study.links.parameters))
     if study.has_fingers:
-        groups["fingers", ""] = group("fingers.", _FINGER_SIZES, "count depth height")
+        groups["fingers", ""] = fingers("fingers")
     for name in study.transistors:
-        sliders, place = f"{_FINGER_SIZES} total per_width", f"{_CENTER} depth height"
-        groups["transistor", name] = group(f"transistors.{name}.", sliders, place)
+        table = f"transistors.{name}"
+        groups["transistor", name] = fingers(table, "total per_width", f"max_temperature {_CENTER}")
+        if f"{table}.device.model" in given:
+            groups["model", name] = group(f"{table}.device.", "", _DEVICE)
     power = group("", "power.total power.per_width ambient")
     if study.has_fingers and not {"power.total", "power.per_width"} & set(given):
         power.insert(0, Control("power.total", "W", 0.0, None))
-    groups["power", ""] = [*power, Control(LIMIT, "K", given.get(LIMIT), None)]
+    groups["power", ""] = power + optional(LIMIT, "K")
     if "power.pulse.period" in given:
         groups["pulse", ""] = group("power.pulse.", "period duty")
     for name in study.layers:
@@ -112,16 +128,21 @@ def controls(study: explorer.Study) -> dict[tuple[str, str], list[Control]]:
     if study.has_two_phonons:
         groups["phonons", ""] = group("two_phonon.", "relaxation_time", "optical_share")
     for name in study.sources:
-        groups["source", name] = group(f"sources.{name}.", "power", f"{_CENTER} {_SIZE}")
-    groups["die", ""] = group("", "bottom.h top.h", "die.size.x die.size.y" * ("die.size" in given))
+        groups["source", name] = group(
+            f"sources.{name}.", "power", f"{_CENTER} {_SIZE} max_temperature"
+        )
+    groups["die", ""] = optional("bottom.h", "W/m2K") + optional("top.h", "W/m2K")
+    groups["die", ""] += group("", "", "die.size.x die.size.y" * ("die.size" in given))
     if "device.model" in given:
-        keys = "vgs vds ipk vpk tc_ipk vce ic ib vbe beta phi emitter_ballast base_ballast"
-        keys += " cell_emitter_ballast cell_base_ballast"
-        groups["device", ""] = group("device.", "", keys)
+        groups["device", ""] = group("device.", "", _DEVICE)
     return {key: own for key, own in groups.items() if own}
 
 
 def thermal_controls(study: explorer.Study) -> list[Control]:
     """Return the controls that change the temperatures at a given power, in the panel's order."""
-    every = (control for own in controls(study).values() for control in own)
-    return [own for own in every if not own.path.startswith(("device.", "reliability."))]
+    groups = (own for (kind, _), own in controls(study).items() if kind not in ("device", "model"))
+    return [
+        control
+        for control in chain.from_iterable(groups)
+        if control.value is not None and not control.path.endswith(".max_temperature")
+    ]

@@ -1,28 +1,43 @@
-"""A tab's design: a study's text, and the edits that its controls have made since."""
+"""A tab's design: a study's text, and the edits that its controls have made since.
+
+The browser holds the only copy (assets/document.js). An edit stays in it even while it is refused,
+so every request tries it again.
+"""
 
 import base64
 import binascii
+import contextlib
+import itertools
 import json
-import threading
 import zlib
+from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import explorer
-from dashboards.app.controls import thermal_controls
-from dashboards.reports.design import live
+from dashboards.app.controls import OPTIONAL
+from dashboards.app.words import words
+from dashboards.charts.labels import label
 
 MOST_PORTS = 512  # every change is solved while the page waits; larger designs are for zth solve
 _LINK_BYTES = 2**23  # unpacked, so that a short link cannot fill the memory
 _PLANS = ("sweep", "optimize", "tolerances")
-_PLANNING = threading.Lock()
+_MOST_PAIRED = 8  # refused edits that are also tried in pairs; the cost grows as their square
 
 
 class PanelState(TypedDict):
     """What a tab stores and a link holds."""
 
     text: str
-    edits: dict[str, str]
+    edits: dict[str, str]  # as typed, by path, the latest last
+
+
+class Settled(NamedTuple):
+    """The most of a design that can be built."""
+
+    study: explorer.Study
+    accepted: dict[str, str]
+    problems: dict[str, str]  # why each other edit is refused, by path
 
 
 def refuse_mesh(study: explorer.Study) -> None:
@@ -34,76 +49,117 @@ def refuse_mesh(study: explorer.Study) -> None:
         )
 
 
-@lru_cache(maxsize=32)
-def base_study(text: str) -> explorer.Study:
-    """Read a design's text, within the dashboard's limit on ports."""
-    study = explorer.parse_study(text)
+def _possible(study: explorer.Study) -> explorer.Study:
     refuse_mesh(study)
     if (ports := study.port_count) > MOST_PORTS:
         raise explorer.InputError(
             f"The design has {ports:g} ports, and the limit here is {MOST_PORTS}. Use zth solve."
         )
+    explorer.draw(study)
     return study
 
 
-def live_study(
-    text: str, pulsed: bool = False, dynamic: bool = True, preview: bool = False
-) -> explorer.LiveStudy:
-    """Return the solver whose plan covers every slider. `pulsed` gives it a pulse."""
-    with _PLANNING:  # or two threads would each make one
-        return _live_study(text, pulsed, dynamic, preview)
+@lru_cache(maxsize=32)
+def base_study(text: str) -> explorer.Study:
+    """Read a design's text, which must be possible."""
+    return _possible(explorer.parse_study(text))
 
 
-@lru_cache(maxsize=8)
-def _live_study(text: str, pulsed: bool, dynamic: bool, preview: bool) -> explorer.LiveStudy:
-    study = base_study(text)
-    ranges = {own.path: own.span for own in thermal_controls(study) if own.span}
-    changes: dict[str, object] = {"analysis.times": None, "analysis.frequencies": None}
-    if pulsed:
-        ranges |= {"power.pulse.period": (1e-7, 1e-2), "power.pulse.duty": (0.01, 1.0)}
-        changes["power.pulse"] = {"period": "10 us", "duty": 0.2}
-    ranges = {} if study.blocks else ranges  # each of those gets its own mesh anyway
-    return live(study.with_values(changes), ranges, dynamic=dynamic, preview=preview)
+def changed(study: explorer.Study, changes: Mapping[str, object]) -> explorer.Study:
+    """Apply changes, with what a new count needs, and drop the tables that they outdate."""
+    if not (changes := dict(changes)):
+        return study
+    parameters = [path for path in changes if path in study.links.parameters]
+    for key, mean in study.evened([*changes, *study.followers(parameters)]).items():
+        changes.setdefault(key, explorer.with_unit(mean, study.parameter(key).unit, 6))
+    for table in study.finger_tables:
+        pitches = {f"{table}.pitch", f"{table}.pitch_pattern"}
+        if f"{table}.count" in changes and not pitches & {*study.values, *changes}:
+            changes[f"{table}.pitch"] = "20 um"
+    for path in changes.keys() & OPTIONAL.keys():
+        changes[path] = changes[path] if str(changes[path]).strip() else None
+    try:
+        return _possible(study.with_values(changes, keep_sweep=True))
+    except explorer.InputError:
+        return _possible(study.with_values(dict.fromkeys(_PLANS) | changes))
 
 
-def values_of(design: PanelState) -> dict[str, Any]:
-    """Return the edits as `solve_study` takes them."""
-    return {
-        path: [part.strip() for part in text.strip()[1:-1].split(",")]
-        if text.strip().startswith("[")
-        else text
-        for path, text in design["edits"].items()
-    }
+@lru_cache(maxsize=64)
+def _settled(text: str, pairs: tuple[tuple[str, str], ...]) -> Settled:
+    base, edits = base_study(text), dict(pairs)
+
+    def attempt(*paths: str) -> Settled:
+        accepted = {path: typed for path, typed in pairs if path in paths}
+        return Settled(changed(base, accepted), accepted, {})
+
+    try:
+        return attempt(*edits)
+    except explorer.InputError as error:
+        cause = words(str(error))
+    for culprit in reversed(edits):
+        with contextlib.suppress(explorer.InputError):
+            return attempt(*edits.keys() - {culprit})._replace(problems={culprit: cause})
+    best, problems = attempt(), dict.fromkeys(edits, cause)
+    while problems:  # two edits may each need the other, as a count and a list of pitches do
+        twos = itertools.combinations(list(problems)[-_MOST_PAIRED:], 2)
+        for paths in (*zip(problems), *twos):
+            try:
+                best = attempt(*best.accepted, *paths)
+                break
+            except explorer.InputError as error:
+                problems |= {paths[0]: words(str(error))} if len(paths) == 1 else {}
+        else:
+            break
+        problems = {path: why for path, why in problems.items() if path not in paths}
+    return best._replace(problems=problems)
 
 
-def solution_of(design: PanelState) -> explorer.Solution:
-    """Solve the design on its live plan, without maps."""
-    return live_study(design["text"]).view(values_of(design), maps=False).solution
+def settle(design: PanelState) -> Settled:
+    """Accept as many of a design's edits as fit together. In a conflict, the latest gives way."""
+    return _settled(design["text"], tuple(design["edits"].items()))
 
 
 def study_of(design: PanelState) -> explorer.Study:
-    """Return the design as a study of its own. Its [sweep] stays."""
-    return restructured(design, {})
-
-
-def restructured(design: PanelState, changes: dict[str, object]) -> explorer.Study:
-    """Apply the edits and some changes of structure, dropping the tables that they outdate."""
-    study = base_study(design["text"])
-    if not (changes := {**design["edits"], **changes}):
-        return study
-    for key, mean in study.evened(changes).items():
-        if str(changes.get(key, "[")).startswith("["):
-            changes[key] = explorer.with_unit(mean, study.parameter(key).unit, 6)
-    try:
-        return study.with_values(changes, keep_sweep=True)
-    except explorer.InputError:
-        return study.with_values(dict.fromkeys(_PLANS) | changes)
+    """Return exactly the design that the panel shows, or say which field stands in the way."""
+    study, _, problems = settle(design)
+    for path, why in problems.items():
+        raise explorer.InputError(f"First correct {label(path)} in the panel. {why}")
+    return study
 
 
 def from_study(study: explorer.Study) -> PanelState:
     """Start a design from a study, which must be possible."""
-    explorer.draw(base_study(study.text))
-    return {"text": study.text, "edits": {}}
+    return {"text": base_study(study.text).text, "edits": {}}
+
+
+def differences(first: explorer.Study, second: explorer.Study, free: list[str]) -> list[str]:
+    """List the values in which two studies differ, but for the `free` paths and what they set."""
+    paths = [first.parameter(path).path for path in free]
+    paths += first.followers(paths)
+    ignored = [path.split("[")[0] for path in (*paths, *first.evened(paths))]
+    ignored += [f"{path}_{way}" for path in paths for way in ("lateral", "vertical")]
+    # A material's values count only where both studies use it, since its name counts anyway.
+    shared = first.values.keys() & second.values.keys()
+    return sorted(
+        key
+        for key in {*first.values, *second.values}
+        if first.values.get(key) != second.values.get(key)
+        and (key in shared or not key.startswith("materials."))
+        and (key not in ignored or _differs_beside(first, second, key, paths))
+    )
+
+
+def _differs_beside(
+    first: explorer.Study, second: explorer.Study, key: str, free: list[str]
+) -> bool:
+    """Tell whether a list, of which only some entries are free, differs in the others."""
+    if key in free or not any(path.startswith(f"{key}[") for path in free):
+        return False
+    lists: list[Any] = [study.values.get(key) for study in (first, second)]
+    if not all(isinstance(own, tuple) for own in lists):
+        return True
+    entries = enumerate(itertools.zip_longest(*lists))
+    return any(old != new for n, (old, new) in entries if f"{key}[{n}]" not in free)
 
 
 def to_link(design: PanelState) -> str:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from dash import Dash, Input, Output, State, dcc, html, no_update, set_props
+from dash import Dash, Input, Output, State, dcc, html, no_update
 from dash.development.base_component import Component
 
 import explorer
-from dashboards.app import building, parts
+from dashboards.app import building, panel, parts
 from dashboards.app import design as designs
 from dashboards.app.design import PanelState
 from dashboards.app.jobs import UPLOAD_BYTES, Jobs, uploaded
@@ -16,7 +16,13 @@ from dashboards.app.jobs import UPLOAD_BYTES, Jobs, uploaded
 if TYPE_CHECKING:
     from dashboards.reports.render import Subject
 
-VIEWS = {explorer.Sweep: "sweep", explorer.Macromodel: "model", explorer.Fit: "measured"}
+
+def view_of(subject: Subject) -> str:
+    """Return the view that shows a file. Naming a class imports its module, so a study is first."""
+    if isinstance(subject, explorer.Study):
+        return "design"
+    views = {explorer.Sweep: "sweep", explorer.Macromodel: "model", explorer.Fit: "measured"}
+    return views.get(type(subject), "design")
 
 
 def layout() -> list[Component]:
@@ -29,7 +35,9 @@ def layout() -> list[Component]:
         maxHeight=600,
     )
     title = f"A study, sweep or macromodel of up to {UPLOAD_BYTES >> 20} MiB"
+    scales = parts.options({"celsius": "°C", "rise": "Rise"})
     return [
+        dcc.RadioItems(scales, "celsius", id="scale", inline=True),
         html.Label([html.Span("Template", className="unseen"), examples], className="examples"),
         dcc.Upload(html.Button("Open file", title=title), id="upload"),
         dcc.Download(id="download"),
@@ -38,13 +46,13 @@ def layout() -> list[Component]:
 
 def design_of(subject: Subject) -> PanelState:
     """Return the design to show beside a study, a sweep or a macromodel."""
+    if isinstance(subject, explorer.Study):
+        return designs.from_study(subject)
     if isinstance(subject, explorer.CurveModel):
         raise explorer.InputError("A model of curves has no design to show. Use zth report.")
     if isinstance(subject, explorer.Fit):  # it has no design of its own
-        subject = building.starting_point()
-    designs.refuse_mesh(subject if isinstance(subject, explorer.Study) else subject.study)
-    if isinstance(subject, explorer.Study):
-        return designs.from_study(subject)
+        return designs.from_study(building.starting_point())
+    designs.refuse_mesh(subject.study)
     try:
         if isinstance(subject, explorer.Macromodel):
             subject.point()
@@ -63,7 +71,7 @@ def wire(app: Dash, jobs: Jobs) -> None:
     @app.callback(Output("example", "value"), Input("example", "value"), prevent_initial_call=True)
     def example(name: str | None) -> None:
         if name in building.starting_points():
-            parts.open_design(designs.from_study(building.starting_point(str(name))), "design")
+            parts.tell(open=panel.opened(designs.from_study(building.starting_point(str(name)))))
 
     @app.callback(
         Output("upload", "contents"),
@@ -80,16 +88,12 @@ def wire(app: Dash, jobs: Jobs) -> None:
             subject = explorer.open_file(job.path, trusted=False)
             if isinstance(subject, explorer.Optimum):
                 subject = subject.after
-            design, view = design_of(subject), VIEWS.get(type(subject), "design")
+            design, view = design_of(subject), view_of(subject)
         except explorer.ZthError as error:
             job.error = str(error).replace(str(job.path), str(name))
-            parts.notify(job.error)
+            parts.tell(notice=job.error)
             return None
         job.result = subject
-        if isinstance(subject, explorer.Fit):
-            set_props("view", {"value": view})
-        else:
-            parts.open_design(design, view)
-        if view != "design":
-            set_props(f"{view}-result", {"data": token})
+        message = {} if view == "measured" else {"open": panel.opened(design)}
+        parts.tell(view=view, token=None if view == "design" else token, **message)
         return None

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from dash import ClientsideFunction, Dash, Input, Output, State, dcc, html, no_update
+from dash import Dash, Input, Output, State, dcc, html
 from dash.development.base_component import Component
 
 import explorer
-from dashboards.app import design as designs
-from dashboards.app import exchange, importing, panel, parts
+from dashboards.app import exchange, importing, panel, parts, routes
 from dashboards.app.design import PanelState
-from dashboards.app.jobs import Jobs
+from dashboards.app.jobs import UPLOAD_BYTES, Jobs
 from dashboards.app.views import design as design_view
 from dashboards.app.views import dynamics, export, heating, measured, model, optimise, solid, sweep
+from dashboards.app.words import words
 
 if TYPE_CHECKING:
     from dashboards.reports.render import Subject
@@ -29,14 +29,14 @@ _VIEWS = {
     "measured": ("Measured", measured),
     "export": ("Export", export),
 }
-# A view's "-design" store follows every edit while it is in front, and "-opened" each new study.
+# While a view is in front, its "-design" store follows every edit, and "-opened" each new file.
 _STORES = (
-    "opened",
-    "drawn",
     "design",
-    "link",
+    "choices",
+    "message",
     *(f"{v}-{s}" for v in _VIEWS for s in ("design", "opened")),
 )
+_BANNERS = ("outage", "refused", "notice")
 _RESULTS = (
     "heating",
     "sweep",
@@ -61,22 +61,23 @@ def _layout(view: str, results: dict[str, str]) -> Component:
         html.Section(module.layout(), id=f"{name}-view", hidden=name != view)
         for name, (_, module) in _VIEWS.items()
     ]
+    limit: dict[str, Any] = {"data-upload-bytes": UPLOAD_BYTES}
     return html.Div(
         [
             html.Header(header),
-            html.Div(id="notice", className="problem", role="alert"),
+            *(html.Div(id=name, className="banner", role="alert") for name in _BANNERS),
             html.Div(
                 [
-                    html.Aside([html.H2(id="title"), *panel.layout(), importing.layout()]),
+                    html.Aside([*panel.layout(), importing.layout()]),
                     html.Main(sections),
                 ],
                 className="body",
             ),
-            dcc.Location(id="url"),
             *(dcc.Store(id=name) for name in _STORES),
             *(dcc.Store(id=f"{job}-result", data=results.get(job)) for job in _RESULTS),
         ],
         className="app",
+        **limit,
     )
 
 
@@ -84,12 +85,12 @@ def _on_error(error: Exception) -> None:
     """Show a user's mistake on the page. Anything else is a fault, and is raised."""
     if not isinstance(error, explorer.ZthError):
         raise error
-    parts.notify(str(error))
+    parts.tell(notice=words(str(error)))
 
 
 def create_app(subject: Subject, jobs: Jobs) -> tuple[Dash, PanelState]:
     """Return the app, and the design that a new tab opens with."""
-    first, view = exchange.design_of(subject), exchange.VIEWS.get(type(subject), "design")
+    first, view = exchange.design_of(subject), exchange.view_of(subject)
     app = Dash(
         __name__,
         title="zth-explorer",
@@ -100,38 +101,21 @@ def create_app(subject: Subject, jobs: Jobs) -> tuple[Dash, PanelState]:
     )
     app.layout = _layout(view, {} if view == "design" else {view: jobs.keep(subject)})
 
-    @app.callback(Output("opened", "data"), Input("url", "hash"), State("link", "data"))
-    def restore(fragment: str | None, own: str | None) -> Any:
-        if fragment and fragment == own:
-            return no_update
-        try:
-            design = designs.from_link(fragment) if fragment else first
-            designs.study_of(design)
-        except explorer.ZthError as error:
-            parts.notify(str(error))
-            return first
-        return design
-
-    @app.callback(Output("title", "children"), Input("opened", "data"), prevent_initial_call=True)
-    def name(design: PanelState) -> list[Any]:
-        study = designs.base_study(design["text"])
-        return [study.name, *(html.Small(note, className="problem") for note in study.notes)]
-
+    routes.wire(app.server, jobs, first)
     app.clientside_callback(
-        ClientsideFunction("zth", "route"),
+        "(view, tabs) => zth.views.turn(view, tabs)",
         *(Output(f"{name}-view", "hidden") for name in _VIEWS),
         Input("view", "value"),
         State("view", "options"),
     )
     app.clientside_callback(
-        ClientsideFunction("zth", "follow"),
-        Input("view", "value"),
-        Input("link", "data"),
-        Input("design", "data"),
+        "(part) => (part && zth.design.change({ add: part }), null)",
+        Output("add", "value"),
+        Input("add", "value"),
         prevent_initial_call=True,
     )
-
-    panel.wire(app)
-    for module in (*(module for _, module in _VIEWS.values()), exchange, importing):
+    parts.script(app, "zth.design.receive(value)", Input("message", "data"))
+    parts.script(app, "zth.live.rescale(value)", Input("scale", "value"))
+    for module in (*(module for _, module in list(_VIEWS.values())[1:]), exchange, importing):
         module.wire(app, jobs)
     return app, first

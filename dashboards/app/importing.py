@@ -7,9 +7,10 @@ from dash.development.base_component import Component
 
 import explorer
 from dashboards.app import design as designs
-from dashboards.app import parts
+from dashboards.app import panel, parts
 from dashboards.app.design import PanelState
 from dashboards.app.jobs import Jobs, uploaded
+from dashboards.app.words import words
 
 _FILE = State("gds-upload", "contents"), State("gds-upload", "filename")
 
@@ -22,12 +23,12 @@ def layout() -> Component:
         parts.choice("gds-cell", "Cell", []),
         html.Small(id="gds-layers"),
         parts.field("gds-layer", "Heated layer", hint="5/0 AND 1/0"),
-        parts.field("gds-power", "Total power", hint="the design's"),
+        parts.field("gds-power", "Power", hint="the design's"),
         parts.button("gds-import", "Replace the fingers"),
         html.Div(id="gds-problem", className="problem", role="alert"),
         dcc.Store(id="gds-cells"),
     ]
-    return html.Details(rows, className="spaced")
+    return html.Details(rows, id="importing", className="spaced")
 
 
 def wire(app: Dash, jobs: Jobs) -> None:
@@ -47,7 +48,7 @@ def wire(app: Dash, jobs: Jobs) -> None:
             with jobs.scratch_copy(name, uploaded(contents)) as path:
                 cells = {own["name"]: own["layers"] for own in explorer.list_layout(path)["cells"]}
         except explorer.ZthError as error:
-            return {}, [], None, str(error)
+            return {}, [], None, words(str(error))
         return cells, list(cells), next(iter(cells)), ""
 
     @app.callback(
@@ -87,7 +88,7 @@ def wire(app: Dash, jobs: Jobs) -> None:
             study, changes = designs.study_of(design), {"power.total": power} if power else None
             with jobs.scratch_copy(name, uploaded(contents)) as path:
                 found = explorer.import_layout(path, layer, cell, study=study, changes=changes)
-            parts.open_design(designs.from_study(found.study), "design")
+            parts.tell(open=panel.opened(designs.from_study(found.study)), replaces=design)
         except explorer.ZthError as error:
-            return str(error)
-        return " ".join(found.notes).replace("Pass --power", "Give a total power")
+            return words(str(error))
+        return " ".join(map(words, found.notes))

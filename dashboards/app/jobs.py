@@ -6,15 +6,19 @@ import os
 import secrets
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import explorer
+from dashboards.app.words import words
 
 MOST_RUNNING = 2  # jobs share the cores with the live view
 MOST_KEPT = 16  # ended jobs, whose results take up memory or disk
+_PATIENCE = 0.4  # s, for which a poll waits for its job to end
+_ABANDONED = 10.0  # s without a poll, after which a job gives way to another: its tab has gone
 UPLOAD_BYTES = 64 * 2**20  # an upload is held in memory whole
 
 
@@ -30,11 +34,20 @@ class Job:
     result: Any = None
     error: str | None = None
     cancelled: bool = False
+    keeps_best: bool = False  # whether it has a result even when cancelled, which is worth a wait
+    polled: float = field(default_factory=time.monotonic)
+    ended: threading.Event = field(default_factory=threading.Event)
 
     @property
     def running(self) -> bool:
         """Whether it has yet to end."""
         return self.result is None and self.error is None
+
+    def cancel(self, at_once: bool = False) -> None:
+        """Stop the work at its next step. Unless it keeps its best, the job counts as ended now."""
+        self.cancelled = True
+        if self.running and (at_once or not self.keeps_best):
+            self.error = "Cancelled."
 
     def report(self, status: str, share: float | None = None) -> None:
         """Note progress. After a cancellation this interrupts the work, like Ctrl-C."""
@@ -57,13 +70,17 @@ class Jobs:
     def close(self) -> None:
         """Cancel all work and delete the files."""
         for job in self._jobs.values():
-            job.cancelled = True
+            job.cancel()
         self._folder.cleanup()
 
     def _add(self, work: bool) -> tuple[str, Job]:
         token = secrets.token_hex(16)
         with self._lock:
-            if work and sum(job.running for job in self._jobs.values()) >= MOST_RUNNING:
+            running = [job for job in self._jobs.values() if job.running and work]
+            for job in running if len(running) >= MOST_RUNNING else ():
+                if time.monotonic() - job.polled > _ABANDONED:
+                    job.cancel(at_once=True)
+            if sum(job.running for job in running) >= MOST_RUNNING:
                 raise explorer.InputError(
                     f"{MOST_RUNNING} jobs are running already. Wait, or cancel one."
                 )
@@ -80,9 +97,29 @@ class Jobs:
         return self._jobs.get(token or "")
 
     def result(self, token: str | None) -> Any:
-        """Return a job's result, if it has one."""
-        job = self.get(token)
-        return job.result if job else None
+        """Return the result that a page holds a token of, if it holds one."""
+        if not token:
+            return None
+        with self._lock:
+            if not (job := self._jobs.pop(token, None)):
+                raise explorer.InputError(
+                    f"The server keeps its latest {MOST_KEPT} results, and no longer has this "
+                    "one. Run it or open it again."
+                )
+            self._jobs[token] = job  # what is in use is forgotten last
+        return job.result
+
+    def poll(self, token: str, cancel: bool) -> dict[str, Any]:
+        """Wait a little for a job to end, and say how it stands."""
+        if not (job := self.get(token)):
+            return {"error": "The server has forgotten this job. Run it again."}
+        if cancel:
+            job.cancel()
+        job.polled = time.monotonic()
+        job.ended.wait(_PATIENCE * job.running)
+        status = "Cancelling..." if job.cancelled else job.status
+        progress = {"status": status, "share": job.share, "reports": job.reports}
+        return progress | {"running": job.running, "error": job.error}
 
     def reserve(self) -> tuple[str, Job]:
         """Return a job for the caller to fill in itself."""
@@ -95,20 +132,24 @@ class Jobs:
         self._kept.add(token)
         return token
 
-    def start(self, work: Callable[[Job], object]) -> str:
+    def start(self, work: Callable[[Job], object], keeps_best: bool = False) -> str:
         """Run work in a thread of its own."""
         token, job = self._add(work=True)
+        job.keeps_best = keeps_best
 
         def run() -> None:
             try:
-                job.result = work(job)
+                with explorer.cancellable(lambda: job.error is None):
+                    job.result = work(job)
             except KeyboardInterrupt:
                 job.error = "Cancelled."
             except explorer.ZthError as error:
-                job.error = str(error).replace(str(job.path), "the file")
+                job.error = job.error or words(str(error).replace(str(job.path), "the file"))
             except Exception:
                 job.error = "The job failed unexpectedly. The terminal shows why."
                 raise
+            finally:
+                job.ended.set()
 
         threading.Thread(target=run, daemon=True).start()
         return token

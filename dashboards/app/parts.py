@@ -7,12 +7,14 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
 import plotly.graph_objects as go
 from dash import Dash, Input, Output, State, dcc, html, no_update, set_props
 from dash.development.base_component import Component
 
 import explorer
 from dashboards.app.jobs import Job, Jobs
+from dashboards.app.words import words
 from dashboards.charts import style
 
 _LINE = 44  # characters of a hint that fit the narrowest chart
@@ -111,17 +113,17 @@ def button(name: Any, label: str, primary: bool = False) -> Component:
 
 
 def job_bar(name: str, label: str) -> Component:
-    """Return the buttons, the bar and the message of a kind of job, for `wire_job`."""
+    """Return the buttons, the bar and the message of a kind of job, which assets/jobs.js runs."""
     return html.Div(
         [
             button(f"{name}-run", label, primary=True),
-            html.Button("Cancel", id=f"{name}-cancel", disabled=True),
-            html.Progress(id=f"{name}-bar", max="1", hidden=True, title=label),
+            html.Button("Cancel", id=f"{name}-cancel", className="cancel"),
+            html.Progress(id=f"{name}-bar", max="1", title=label),
             html.Span(id=f"{name}-status", role="status"),
-            *(dcc.Store(id=f"{name}-{store}") for store in ("job", "start", "seen")),
-            dcc.Interval(id=f"{name}-clock", interval=400, disabled=True),
+            *(dcc.Store(id=f"{name}-{store}") for store in ("auto", "start", "job", "seen")),
         ],
-        className="row",
+        id=f"{name}-jobbar",
+        className="row job",
     )
 
 
@@ -131,77 +133,72 @@ def wire_job(
     name: str,
     states: Sequence[State],
     prepare: Callable[..., Callable[[Job], object]],
-    watch: Callable[[Job], None] | None = None,
     also: Sequence[Input] = (),
+    *,
+    watched: bool = False,
+    keeps_best: bool = False,
 ) -> None:
-    """Run `prepare(*states)` as a job on a click. Its token ends up in the store `name`-result.
+    """Run `prepare(design, *states)` as a job on a click. Its token ends up in `name`-result.
 
-    It starts on `start_job` too, or when one of `also` changes, and cancels the last such job.
-    `watch` is called after each of the job's reports.
+    It also starts when the store `name`-auto or one of `also` changes. A `watched` job clears its
+    last result at once, and puts its token in `name`-seen after each of its reports.
     """
-
-    def show(status: str, running: bool, failed: bool = False) -> None:
-        set_props(f"{name}-status", {"children": status, "className": "problem" if failed else ""})
-        set_props(f"{name}-clock", {"disabled": not running})
-        set_props(f"{name}-run", {"disabled": running})
-        set_props(f"{name}-cancel", {"disabled": not running})
-        set_props(f"{name}-bar", {"hidden": not running})
+    triggers = Input(f"{name}-run", "n_clicks"), Input(f"{name}-auto", "data"), *also
+    script(app, f"zth.jobs.begin('{name}')", *triggers)
+    script(app, f"zth.jobs.follow('{name}', value)", Input(f"{name}-job", "data"))
 
     @app.callback(
         Output(f"{name}-job", "data"),
-        Input(f"{name}-run", "n_clicks"),
         Input(f"{name}-start", "data"),
-        *also,
+        State("design", "data"),
         *states,
-        State(f"{name}-job", "data"),
         prevent_initial_call=True,
     )
-    def start(*values: Any) -> Any:
-        if last := jobs.get(values[-1]):
-            last.cancelled = True
+    def start(began: float, design: Any, *values: Any) -> dict[str, Any]:
+        job = {"began": began, "origin": design, "watched": watched}
         try:
-            token = jobs.start(prepare(*values[2 + len(also) : -1]))
+            return job | {"token": jobs.start(prepare(design, *values), keeps_best)}
         except explorer.ZthError as error:
-            show(str(error), running=False, failed=True)
-            return no_update
-        show("Starting...", running=True)
-        return token
-
-    @app.callback(
-        Input(f"{name}-clock", "n_intervals"),
-        State(f"{name}-job", "data"),
-        State(f"{name}-seen", "data"),
-        prevent_initial_call=True,
-    )
-    def poll(_: int, token: str, seen: str | None) -> None:
-        job = jobs.get(token)
-        if job is None or job.error is not None:
-            show(
-                str(job.error) if job else "The server has forgotten this job.", False, failed=True
-            )
-        elif job.running:
-            set_props(
-                f"{name}-status", {"children": "Cancelling..." if job.cancelled else job.status}
-            )
-            set_props(f"{name}-bar", {"value": None if job.share is None else str(job.share)})
-            if watch and seen != (now := f"{token} {job.reports}"):
-                watch(job)
-                set_props(f"{name}-seen", {"data": now})
-        else:
-            show("Done.", running=False)
-            set_props(f"{name}-result", {"data": token})
-
-    @app.callback(
-        Input(f"{name}-cancel", "n_clicks"), State(f"{name}-job", "data"), prevent_initial_call=True
-    )
-    def cancel(_: int, token: str) -> None:
-        if job := jobs.get(token):
-            job.cancelled = True
+            return job | {"error": words(str(error))}
 
 
-def start_job(name: str) -> None:
-    """Start a kind of job as its button would."""
-    set_props(f"{name}-start", {"data": secrets.token_hex(4)})
+def partial(jobs: Jobs, seen: Mapping[str, str] | None) -> Any:
+    """Return what a watched job has to show so far, given its store `name`-seen."""
+    job = jobs.get(seen["token"]) if seen else None
+    return job.partial if job else None
+
+
+def serial() -> str:
+    """Return a new value, which makes a store fire."""
+    return secrets.token_hex(4)
+
+
+def script(app: Dash, call: str, *inputs: Input) -> None:
+    """Run a line of JavaScript when an input changes. `value` is the first input's."""
+    app.clientside_callback(f"(value) => {{ {call}; }}", *inputs, prevent_initial_call=True)
+
+
+def stale_note(name: str, marked: Iterable[str], advice: str = "") -> Component:
+    """Return a note that shows, and greys some elements out, while a result is of another design.
+
+    A job's design is noted as it starts. Anything else puts its own in the store `name`-origin.
+    """
+    note = f"This is for an earlier design. {advice}" if advice else "Out of date."
+    marks: dict[str, Any] = {"data-of": name, "data-marks": " ".join(marked)}
+    store = dcc.Store(id=f"{name}-origin")
+    return html.Span([note, store], id=f"{name}-stale", className="outdated", **marks)
+
+
+def wire_origin(app: Dash, name: str) -> Output:
+    """Return the output by which a callback says which design its results are of."""
+    script(app, f"zth.views.vouch('{name}', value)", Input(f"{name}-origin", "data"))
+    return Output(f"{name}-origin", "data")
+
+
+def on_scale(chart: go.Figure, scale: str, study: explorer.Study) -> go.Figure:
+    """Return a chart of rises on the scale that the header chooses."""
+    celsius = scale == "celsius"
+    return style.in_celsius(go.Figure(chart), study.value("ambient")) if celsius else chart
 
 
 def download(path: Path) -> dict[str, object]:
@@ -211,32 +208,44 @@ def download(path: Path) -> dict[str, object]:
 
 
 def wire_download(
-    app: Dash, jobs: Jobs, button: str, store: str, name: str, write: Callable[[Any, Path], object]
+    app: Dash,
+    jobs: Jobs,
+    button: str,
+    store: str,
+    name: str,
+    write: Callable[[Any, Path], object],
+    check: Callable[[Any, Any], None] | None = None,
 ) -> None:
-    """On a click, write the result whose token is in a store, and download it."""
+    """On a click, download the result whose token is in a store, if `check` lets the design."""
 
     @app.callback(
         Output("download", "data", allow_duplicate=True),
         Input(button, "n_clicks"),
         State(store, "data"),
+        State("design", "data"),
         prevent_initial_call=True,
     )
-    def save(_: int, token: str | None) -> Any:
+    def save(_: int, token: str | None, design: Any) -> Any:
         if not (result := jobs.result(token)):
             return no_update
+        if check:
+            check(result, design)
         with jobs.scratch(name) as path:
             write(result, path)
             return download(path)
 
 
-def notify(message: str) -> None:
-    """Show a message under the header, or clear it."""
-    set_props("notice", {"children": message})
+def tell(**message: Any) -> None:
+    """Send the page's scripts a message: a `notice`, a design to `open`, or a `patch` of values."""
+    set_props("message", {"data": message | {"serial": serial()}})
 
 
-def open_design(design: Mapping[str, Any], view: str | None = None) -> None:
-    """Make a design the tab's own, and perhaps turn to a view."""
-    set_props("opened", {"data": dict(design)})
-    notify("")
-    if view:
-        set_props("view", {"value": view})
+def patch(study: explorer.Study, values: Mapping[str, Any]) -> None:
+    """Give the panel's design some SI values from a result, and leave all its others."""
+
+    def typed(path: str, value: Any) -> str:
+        if np.ndim(value):
+            return f"[{', '.join(typed(path, entry) for entry in value)}]"
+        return explorer.with_unit(value, study.parameter(path).unit, 12)
+
+    tell(patch={path: typed(path, value) for path, value in values.items()})

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from dash import ALL, MATCH, Dash, Input, Output, State, dcc, html, no_update
+from dash import ALL, MATCH, Dash, Input, Output, State, dcc, html
 from dash.development.base_component import Component
 
 import explorer
@@ -43,7 +43,7 @@ def suggested(study: explorer.Study, path: str, listed: bool = False) -> tuple[s
     if path.endswith(".material"):
         return ", ".join(dict.fromkeys([study.values.get(path, "si").lower(), *_RIVALS])), ""
     for control in (own for own in thermal_controls(study) if own.path == path):
-        if path == "fingers.count":
+        if path.endswith(LISTED):
             most = max(int(control.value), 4)
             counts = sorted({*range(2, most, -(-most // 6)), most})
             return (", ".join(map(str, counts)), "") if listed else ("2", str(most))
@@ -56,7 +56,7 @@ def suggested(study: explorer.Study, path: str, listed: bool = False) -> tuple[s
 
 def fill(table: str, design: PanelState, given: Sequence[Row]) -> list[Component]:
     """Return the rows of the table "sweep", "model" or "vary"."""
-    study, sweep = designs.base_study(design["text"]), table == "sweep"
+    study, sweep = designs.study_of(design), table == "sweep"
     paths = [own.path for own in thermal_controls(study)]
     paths += [f"{region}.material" for region in study.regions] * sweep
     rows: list[Component] = []
@@ -83,7 +83,7 @@ def from_sweep(design: PanelState, listed: bool) -> list[Row]:
     Unless lists are allowed, a list of numbers becomes its range, and one of names is left out.
     """
     rows = []
-    for axis in designs.base_study(design["text"]).axes:
+    for axis in designs.study_of(design).axes:
         order = sorted(range(len(axis.values)), key=axis.values.__getitem__)
         if listed and not axis.scale:
             rows.append(Row(axis.name, ", ".join(axis.label(n, 9) for n in range(len(order)))))
@@ -95,7 +95,7 @@ def from_sweep(design: PanelState, listed: bool) -> list[Row]:
 
 def first_control(design: PanelState) -> list[Row]:
     """Return a range for the first control that has a slider."""
-    study = designs.base_study(design["text"])
+    study = designs.study_of(design)
     path = next(own.path for own in thermal_controls(study) if own.span)
     return [Row(path, *suggested(study, path))]
 
@@ -120,16 +120,18 @@ def read(*columns: Sequence[Any]) -> list[Row]:
 
 
 def wire(app: Dash, table: str) -> None:
-    """Suggest a range whenever a row's value changes."""
-
-    @app.callback(
+    """Suggest a range when a row's value changes, and keep the lists of values up to date."""
+    app.clientside_callback(
+        f"(path) => zth.views.suggest('{table}', path)",
         Output(_key(table, "low", MATCH), "value"),
         Output(_key(table, "high", MATCH), "value"),
         Input(_key(table, "path", MATCH), "value"),
-        State("design", "data"),
         prevent_initial_call=True,
     )
-    def suggest(path: str | None, design: PanelState | None) -> Any:
-        if not design:
-            return no_update, no_update
-        return suggested(designs.base_study(design["text"]), path or "", table == "sweep")
+    app.clientside_callback(
+        f"(_, paths) => paths.map((path) => zth.views.options('{table}', path))",
+        Output(_key(table, "path", ALL), "options"),
+        Input("choices", "data"),
+        State(_key(table, "path", ALL), "value"),
+        prevent_initial_call=True,
+    )

@@ -26,9 +26,12 @@ _OF_A_NAME = {
     "mean_free_path": "Mean free path",
     "density": "Density",
     "specific_heat": "Specific heat",
+    "max_temperature": "Temperature limit",
+    "rotation": "Rotation",
 }
 _WHOLE = {
     "fingers.pitch": "Pitch",
+    "fingers.pitch_pattern": "Pitch",
     "fingers.width": "Width",
     "fingers.total_width": "Total width",
     "fingers.length": "Length",
@@ -77,6 +80,11 @@ def _owner_and_label(path: str) -> tuple[str, str]:
         for key, words in _OF_A_NAME.items():
             if rest.endswith(f".{key}"):
                 return rest.removesuffix(f".{key}"), words
+    if head == "transistors":
+        name, _, key = rest.partition(".")
+        for alike in (f"fingers.{key}", f"power.{key}", key):
+            if (words := _OF_A_NAME.get(alike) or short_label(alike)) != alike:
+                return name, words
     if (entry := re.fullmatch(r"(fingers\..+)\[(\d+)\]", path)) and entry[1] in _WHOLE:
         return "", f"{_WHOLE[entry[1]]} {int(entry[2]) + 1}"
     return "", _WHOLE.get(path, path)

@@ -28,10 +28,7 @@ def port_map(drawing: explorer.Drawing, solution: explorer.Solution) -> go.Figur
         y=rises if row else y,
         mode="markers",
         marker=marker | ({} if row else {"colorbar": style.colour_bar(label)}),
-        text=[
-            f"{style.text(port)}: {rise:z.2f} K"
-            for port, rise in zip(solution.ports, rises, strict=True)
-        ],
-        hoverinfo="text",
+        text=[style.text(port) for port in solution.ports],
+        hovertemplate=f"%{{text}}: %{{{'y' if row else 'marker.color'}:.2f}} K<extra></extra>",
         showlegend=False,
     )

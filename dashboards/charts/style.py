@@ -23,6 +23,13 @@ MANY_PORTS = 64  # beyond these, charts show maps and the whole device, and skip
 # Designs are confidential: no button may send a chart anywhere.
 CONFIG = {"displaylogo": False, "showSendToCloud": False, "responsive": True}
 MICRON = 1e6  # micrometres in a metre
+ZERO_CELSIUS = 273.15  # K
+_ABSOLUTE = {
+    "Rise (K)": "Temperature (°C)",
+    "Mean rise (K)": "Mean temperature (°C)",
+    "Pulsed rise (K)": "Pulsed temperature (°C)",
+}
+_COLOURED = {"heatmap": ("z", "zmin", "zmax"), "mesh3d": ("intensity", "cmin", "cmax")}
 
 
 def text(name: str) -> str:
@@ -75,6 +82,31 @@ def figure(title: str, x: str | dict[str, Any], y: str | dict[str, Any]) -> go.F
 def colour_bar(title: str) -> dict[str, Any]:
     """Describe a slim colour bar."""
     return {"title": {"text": title, "side": "right"}, "thickness": 12, "outlinewidth": 0}
+
+
+def in_celsius(chart: go.Figure, ambient: float) -> go.Figure:
+    """Change a chart's rises over an ambient (K) to temperatures, and leave all else as it is."""
+    offset, axis = ambient - ZERO_CELSIUS, chart.layout.yaxis
+    upright = _ABSOLUTE.get(axis.title.text)
+    for trace in chart.data:
+        holder = trace if trace.type in _COLOURED else trace.marker
+        coloured = _ABSOLUTE.get(holder.colorbar.title.text)
+        if coloured:
+            keys = _COLOURED.get(trace.type, ("color",))
+            holder.update({key: np.add(holder[key], offset) for key in keys})
+            holder.colorbar.title.text = coloured
+        elif upright and trace.type == "bar":
+            hover = trace.hovertemplate.replace("{y:", "{customdata:")
+            trace.update(base=offset, customdata=np.add(trace.y, offset), hovertemplate=hover)
+        elif upright:
+            trace.y = np.add(trace.y, offset)
+        if (upright or coloured) and trace.hovertemplate:
+            trace.hovertemplate = trace.hovertemplate.replace("f} K", "f} °C")
+    if upright:
+        axis.update(title_text=upright, range=axis.range and [end + offset for end in axis.range])
+    title = chart.layout.title
+    title.text = re.sub("^Temperature rise", "Temperature", title.text or "")
+    return chart
 
 
 def outlines(

@@ -24,6 +24,7 @@ from dashboards.charts.temperature_map import temperature_map
 from dashboards.charts.time_constants import time_constants
 from dashboards.reports import page
 
+PULSE = "power.pulse.period"  # a study has this value if it is pulsed
 _ENOUGH = 24  # points of the study's own times or frequencies that still draw a smooth curve
 
 
@@ -51,13 +52,19 @@ def for_plotting(study: explorer.Study) -> explorer.Study:
     return study.with_values(dict.fromkeys(sparse)) if sparse else study
 
 
-def live(
-    study: explorer.Study, ranges: dict[str, tuple[float, float]] | None = None, **options: bool
-) -> explorer.LiveStudy:
+def live(study: explorer.Study, **options: bool) -> explorer.LiveStudy:
     """Prepare a study for charts. With many ports, that is without a matrix for each time."""
-    return explorer.LiveStudy(
-        study, ranges, matrices=study.port_count <= style.MANY_PORTS, **options
-    )
+    return explorer.LiveStudy(study, None, matrices=study.port_count <= style.MANY_PORTS, **options)
+
+
+def map_charts(view: explorer.View) -> list[go.Figure]:
+    """Draw the map and the cross-section, if there is a steady state."""
+    if not (view.top and view.section):
+        return []
+    charts = [temperature_map(view.drawing, view.top), cross_section(view.drawing, view.section)]
+    for chart in charts if view.solution.pulse_rise is not None else ():
+        chart.layout.title.text += ", with the power held on"
+    return charts
 
 
 def rise_chart(view: explorer.View) -> go.Figure:
@@ -121,17 +128,14 @@ def design_sections(study: explorer.Study) -> Iterator[str]:
         charts.append(port_rises(solution))
     else:
         solution = (view := live(study).view(whole=True)).solution
-        if view.top and view.section:
-            charts.append(temperature_map(view.drawing, view.top))
-            charts.append(cross_section(view.drawing, view.section))
-        charts.append(rise_chart(view))
+        charts += [*map_charts(view), rise_chart(view)]
     if np.isfinite(solution.peak_rise):
         times, axis = np.asarray(solution.times), style.log_axis("Time", "s")
         step = solution.ports, np.asarray(solution.rise_step), ("Rise", "K")
         title = f"After switching on, with k(T), {solution.step_error()}"
         charts.insert(-1, port_curves(title, times, axis, *step))
     if solution.droop is not None:
-        width = study.values["power.pulse.period"] * study.values["power.pulse.duty"]
+        width = study.values[PULSE] * study.values["power.pulse.duty"]
         charts.append(pulse_droop(solution, width))
     charts += [step_chart(solution), *frequency_charts(solution)]
     if solution.is_chip:
@@ -142,7 +146,8 @@ def design_sections(study: explorer.Study) -> Iterator[str]:
         yield page.paragraph("For the temperature field, run: zth field STUDY -o OUT.vtu")
     if solution.pulse_rise is not None:
         yield page.paragraph("The maps and the step show the power held on, not pulsed.")
-    yield page.charts(charts + [coupling_matrix(solution)] * (len(solution.ports) > 1))
+    charts += [coupling_matrix(solution)] * (len(solution.ports) > 1)
+    yield page.charts(charts, float(solution.ambient))
     yield from _structure_section(solution)
     yield column_table(solution.port_table())
     if solution.probes:

@@ -61,7 +61,9 @@ def optimum_sections(result: explorer.Optimum) -> Iterator[str]:
     yield page.warnings(result.notes)
     yield column_table(result.moves())
     search = convergence(result.objective, result.unit, result.history_objective)
-    yield page.charts([*before_and_after(result), search])
+    ambients = {study.value("ambient") for study in (result.before, result.after)}
+    shared = ambients.pop() if len(ambients) == 1 else None
+    yield page.charts([*before_and_after(result), search], shared)
 
 
 def front_chart(front: explorer.Front) -> go.Figure:

@@ -9,7 +9,7 @@ import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
 import explorer
-from dashboards.charts.style import CONFIG
+from dashboards.charts.style import CONFIG, in_celsius
 
 # The browser itself refuses any request that would leave the page.
 _POLICY = (
@@ -70,8 +70,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return f'<div class="table"><table>{body}</table></div>'
 
 
-def charts(figures: Iterable[go.Figure]) -> str:
-    """Show figures side by side."""
+def charts(figures: Iterable[go.Figure], ambient: float | None = None) -> str:
+    """Show figures side by side. With an ambient (K), their rises become temperatures."""
+    figures = figures if ambient is None else (in_celsius(own, ambient) for own in figures)
     plots = (f.to_html(full_html=False, include_plotlyjs=False, config=CONFIG) for f in figures)
     cells = "".join(f'<div class="chart">{plot}</div>' for plot in plots)
     return f'<div class="charts">{cells}</div>'

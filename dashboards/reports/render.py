@@ -27,9 +27,9 @@ if TYPE_CHECKING:
     Outcome = Result | explorer.Optimum | Choice | explorer.Calibration
 
 
-def _outcome_sections(result: Outcome) -> Iterator[str]:
+def _outcome_sections(study: explorer.Study, result: Outcome) -> Iterator[str]:
     if isinstance(result, Result):
-        return result_sections(result)
+        return result_sections(result, study.value("ambient"))
     if isinstance(result, explorer.Optimum):
         return optimum_sections(result)
     if isinstance(result, explorer.Calibration):
@@ -50,4 +50,4 @@ def render(subject: Subject, result: Outcome | None = None) -> str:
         study, sections = subject.study, model_sections(subject)
     else:
         return page.titled(subject.name, (), curve.curve_model_sections(subject))
-    return page.document(study, sections if result is None else _outcome_sections(result))
+    return page.document(study, sections if result is None else _outcome_sections(study, result))

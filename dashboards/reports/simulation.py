@@ -56,19 +56,19 @@ def hogging_charts(result: explorer.Hogging) -> list[go.Figure]:
     return charts
 
 
-def result_sections(result: Result) -> Iterator[str]:
-    """Yield one result's figures and charts."""
+def result_sections(result: Result, ambient: float) -> Iterator[str]:
+    """Yield one result's figures and charts, over an ambient in K."""
     if facts := result.headline():
         yield page.facts({label: style.pretty(value) for label, value in facts.items()})
     yield page.warnings(getattr(result, "notes", ()))
     if isinstance(result, explorer.Waveform):
-        yield page.charts(waveform_charts(result))
+        yield page.charts(waveform_charts(result), ambient)
     elif isinstance(result, explorer.DutyCurves):
         yield page.charts([duty_family(result)])
     elif isinstance(result, explorer.Curves):
         yield page.charts([output_curves(result)])
     elif isinstance(result, explorer.Hogging):
-        yield page.charts(hogging_charts(result))
+        yield page.charts(hogging_charts(result), ambient)
     elif isinstance(result, explorer.GradedBallast):
         yield column_table(result.table())
     elif isinstance(result, explorer.Harmonics):
@@ -101,6 +101,6 @@ def simulation_sections(study: explorer.Study) -> Iterator[str]:
     for title, run in runs.items():
         yield page.heading(title)
         try:
-            yield from result_sections(run(study))
+            yield from result_sections(run(study), study.value("ambient"))
         except explorer.ZthError as error:
             yield page.paragraph(f"No result. {error}")

@@ -23,8 +23,11 @@ def raise_if_cancelled() -> None:
 
 @contextmanager
 def cancellable(keep_going: Callable[[], bool] | None) -> Iterator[None]:
-    """End the solves within this context at their next step, once `keep_going` returns False."""
-    token = _keep_going.set(keep_going)
+    """End the solves within this context at their next step, once `keep_going` returns False.
+
+    They raise SolveError. None leaves them to any such context further out.
+    """
+    token = _keep_going.set(keep_going or _keep_going.get())
     try:
         yield
     finally:

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from explorer.errors import InputError, shown, suggest
-from explorer.study import meshes, schema
+from explorer.study import library, meshes, schema
 from explorer.study.device import CELL_BALLASTS, DEVICE
 from explorer.study.expressions import Expression, Kind
 from explorer.study.fields import FieldType, ListOf, Number, NumberPair, OneOrList, Record, Text
@@ -280,6 +280,14 @@ class Study:
             f"{key} = {shown(name)} is not a known material. {suggest(name, self.materials)} "
             f"See 'zth materials', or define [materials.NAME]."
         )
+
+    @cached_property
+    def distinct_materials(self) -> tuple[str, ...]:
+        """The materials, sorted, each as the study spells it or else by its own name."""
+        used = {self.values[f"{region}.material"].lower() for region in self.regions}
+        spelt = {*map(library.canonical, used)}
+        unused = (name for name in self.materials if library.canonical(name) == name)
+        return tuple(sorted({*used, *(name for name in unused if name not in spelt)}))
 
     def entries(self) -> dict[str, FieldType]:
         """Return every entry of the design that can be varied, by its path."""

@@ -1,163 +1,125 @@
-// The Design view: ask the server for each edit's answer, quickest first, and draw it.
-(() => {
+// The Design view: ask the server for a design's answers, quickest first, and draw them.
+zth.live = (() => {
+  const { element, byId } = zth;
   const MOST_PINS = 4; // more curves would crowd out the live one
   const DASHES = ["dot", "dash", "dashdot", "longdash"];
   const PAUSE = 250; // ms without an edit, before the slower stages start
-  const set = (id, props) => window.dash_clientside.set_props(id, props);
-  const byId = (id) => document.getElementById(id);
 
-  let wanted = null; // the design that the controls describe
-  let asked = null; // the last one sent
-  let shown = null; // the last one that had a result
-  let quick = null; // aborts the first stage while it runs
-  let slow = null; // aborts the later ones
-  let stage = 0; // the next of those for `shown`, or 0 if there is none
-  let marked = null; // the field that shows a problem
-  let pin = {};
+  let wanted = null; // the design to solve
+  let shown = null; // the one whose figures are shown
+  let answer = {}; // all that its stages have said so far
+  let stage = 0; // the next for `wanted`, or null after the last
+  let running = null; // aborts the stages
+  let celsius = true;
   let pins = [];
-  let pinned = 0;
   const figures = {};
 
-  const element = (tag, text, className = "") =>
-    Object.assign(document.createElement(tag), { textContent: text, className });
-
-  const status = (text, coarse = false) => {
-    byId("live-status").textContent = text;
-    byId("design-view").classList.toggle("coarse", coarse);
+  // Name a pin by how it differs from the design in the panel.
+  const difference = (pin) => {
+    if (pin.study !== zth.panel.name()) return [pin.study];
+    const now = zth.panel.texts();
+    const paths = Object.keys(pin.texts).filter((path) => path in now && pin.texts[path] !== now[path]);
+    const words = paths.map((path) => `${zth.panel.labelOf(path)} ${pin.texts[path] || "none"}`);
+    const parts = Object.keys(pin.texts).join() === Object.keys(now).join() ? [] : ["other parts"];
+    return [...parts, ...words].length ? [...parts, ...words] : ["this design"];
   };
+  const plain = (text) => text.replace(/[&<>%$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
+
+  const pinned = (name) => pins.flatMap((pin, n) => {
+    if (!pin[name]) return [];
+    const [[x, y], words] = [pin[name], difference(pin)];
+    const short = words[0].length > 24 ? `${words[0].slice(0, 23)}…` : words[0];
+    return [{
+      type: "scatter", x, y: name === "ports" && celsius ? y.map((rise) => rise + pin.ambient) : y,
+      name: `${plain(short)}${words[1] ? ` +${words.length - 1}` : ""}<br>${pin.name}`,
+      hovertext: words.map(plain).join("<br>"), line: { color: "#1f2933", dash: DASHES[n], width: 1.2 },
+    }];
+  });
 
   // Fixed margins and sizes let Plotly lay a chart out once, and keep its axes still.
   const draw = (name) => {
     const [box, figure] = [byId(name), figures[name]];
     if (!figure || !box.clientWidth) return;
-    const extra = pins.flatMap((own, n) => !own[name] || !figure.data.length ? [] : [{
-      type: "scatter", x: own[name][0], y: own[name][1], name: own.name, hovertext: own.about,
-      line: { color: "#1f2933", dash: DASHES[n], width: 1.2 },
-    }]);
-    const margin = { ...figure.layout.margin, autoexpand: false, r: extra.length ? 150 : 88 };
+    const extra = figure.data.length ? pinned(name) : [];
+    const margin = { ...figure.layout.margin, autoexpand: false, r: extra.length ? 190 : 88 };
     const layout = { ...figure.layout, margin, width: box.clientWidth, height: box.clientHeight };
     Plotly.react(box.firstChild, [...figure.data, ...extra], layout, JSON.parse(box.dataset.config));
   };
   const resized = new ResizeObserver((boxes) => boxes.forEach((box) => draw(box.target.id)));
 
-  const drawAll = (charts) => {
-    for (const name in charts) {
+  const showFacts = (facts, exceeded) => byId("headline").replaceChildren(...facts.map(([label, text]) =>
+    element("div", { class: exceeded && label.startsWith("Margin") ? "problem" : "" },
+      element("dt", {}, label), element("dd", {}, text))));
+
+  const mark = () => {
+    const [view, previewed] = [byId("design-view"), zth.preview.status()];
+    const stale = !zth.same(shown, zth.design.current());
+    const waiting = !zth.design.isSettled() || !zth.same(shown, wanted) ? "Solving..." : "Out of date.";
+    const later = answer.next || (answer.coarse ? "Coarse result only." : "");
+    byId("live-status").textContent = previewed || (stale ? (zth.panel.typing() ? "Press Enter to solve." : waiting) : later);
+    view.classList.toggle("stale", stale && !previewed);
+    view.classList.toggle("coarse", Boolean(previewed || (answer.coarse && !stale)));
+  };
+
+  const show = (reply) => {
+    if (stage === 0) [shown, answer] = [wanted, { facts: [], notes: [] }];
+    if (reply.problem) answer = { ...answer, next: "", notes: [reply.problem] };
+    else answer = { ...answer, ...reply, pin: { ...answer.pin, ...reply.pin } };
+    zth.preview.clear();
+    showFacts(answer.facts, answer.exceeded);
+    byId("live-notes").textContent = answer.notes.join(" ");
+    zth.plan.label(answer.peaks ?? {});
+    mark();
+    for (const [name, figure] of Object.entries(reply.problem && stage ? {} : reply.charts ?? {})) {
       const fresh = !figures[name];
-      figures[name] = charts[name];
+      figures[name] = figure;
       if (fresh) resized.observe(byId(name));
       else draw(name);
     }
-  };
-
-  const show = (answer) => {
-    drawAll(answer.charts);
-    if (answer.facts) {
-      byId("headline").replaceChildren(...answer.facts.map(([label, text]) => {
-        const card = element("div", "", answer.exceeded && label.startsWith("Margin") ? "problem" : "");
-        card.append(element("dt", label), element("dd", text));
-        return card;
-      }));
-      byId("live-notes").textContent = answer.notes.join(" ");
-    }
-    pin = { ...pin, ...answer.pin };
-    status(answer.next || "", answer.coarse);
-  };
-
-  const post = async (design, stage, signal) => {
-    const kept = shown?.text === design.text ? shown.edits : {};
-    const body = JSON.stringify({ ...design, stage, kept });
-    try {
-      const headers = { "Content-Type": "application/json" };
-      const reply = await fetch("live", { method: "POST", headers, body, signal });
-      if (reply.ok) return await reply.json();
-      return { problem: "The solve failed unexpectedly. The terminal shows why." };
-    } catch {
-      return { problem: "The server does not answer. Is zth dashboard still running?" };
-    }
+    stage = reply.next ? stage + 1 : null;
   };
 
   // The slower stages run one after another, for as long as the design stays and is in view.
-  const refine = async () => {
-    slow?.abort();
-    if (!stage || quick || byId("design-view").hidden) return;
-    const { signal } = (slow = new AbortController());
-    await new Promise((done) => setTimeout(done, PAUSE));
-    while (stage && !signal.aborted) {
-      const answer = await post(shown, stage, signal);
-      if (signal.aborted) return;
-      stage = answer.next ? stage + 1 : 0;
-      if (answer.problem) {
-        const coarse = byId("design-view").classList.contains("coarse");
-        status(coarse ? "Coarse result only." : "", coarse);
-        byId("live-notes").textContent = answer.problem;
-      } else show(answer);
+  const run = async () => {
+    running?.abort();
+    const { signal } = (running = new AbortController());
+    while (wanted && stage !== null && !signal.aborted) {
+      if (stage) await new Promise((done) => setTimeout(done, PAUSE));
+      if (stage && byId("design-view").hidden) return;
+      const reply = await zth.post("live", { ...wanted, stage, celsius }, signal);
+      if (reply) show(reply);
     }
   };
 
-  // One request at a time: while a slider is dragged, only its latest position waits its turn.
-  const ask = async () => {
-    slow?.abort();
-    if (quick || asked === wanted) return;
-    const design = (asked = wanted);
-    const own = (quick = new AbortController());
-    const waiting = setTimeout(() => byId("design-view").classList.add("stale"), 400);
-    const answer = await post(design, 0, own.signal);
-    clearTimeout(waiting);
-    if (own.signal.aborted) return;
-    quick = null;
-    byId("design-view").classList.remove("stale");
-    if (marked) set(marked, { children: "" });
-    marked = answer.beside;
-    const fresh = shown?.text !== design.text;
-    if (answer.problem) set(marked || "notice", { children: answer.problem });
-    if (!answer.problem || fresh) {
-      [shown, stage, pin] = [design, answer.next ? 1 : 0, {}];
-      ask(); // the server works on the next position while this one is drawn
-      show(answer.problem ? { charts: answer.charts, facts: [], notes: [] } : answer);
-    } else ask();
-    if (!answer.problem || fresh) shown.link = answer.link;
-    if (quick) return;
-    requestAnimationFrame(() => setTimeout(() => {
-      set("design", { data: { text: shown.text, edits: shown.edits } });
-      if (shown.link) set("link", { data: shown.link });
-    }));
-    refine();
-  };
-
-  window.dash_clientside = Object.assign({}, window.dash_clientside, {
-    live: {
-      open(design) {
-        quick?.abort();
-        [quick, marked, stage, wanted] = [null, null, 0, { ...design }];
-        set("design", { data: design });
-        ask();
-      },
-
-      refine: () => void setTimeout(refine, 50),
-
-      type(text, about) {
-        wanted = { text: wanted.text, edits: { ...wanted.edits, [about.path]: text || "" } };
-        ask();
-        return window.dash_clientside.no_update;
-      },
-
-      // Keep a field and its slider in step, and ask for the design that they describe.
-      slide(text, position, about) {
-        const skip = window.dash_clientside.no_update;
-        const slid = window.dash_clientside.callback_context.triggered_id.kind === "slider";
-        const typed = /^\s*([-+.\de]+)\s*(\S*)\s*$/.exec((text || "").replace(/[µμ]/, "u"));
-        if (slid) text = `${Number(position.toPrecision(9))} ${about.unit}`.trim();
-        window.dash_clientside.live.type(text, about);
-        if (slid) return [text, skip];
-        return [skip, typed && typed[2] === about.unit && isFinite(typed[1]) ? Number(typed[1]) : skip];
-      },
-
-      pin() {
-        const adding = window.dash_clientside.callback_context.triggered_id === "pin";
-        if (adding && !pin.name) return;
-        pins = adding ? [...pins, { ...pin, name: `pin ${++pinned}: ${pin.name}` }].slice(-MOST_PINS) : [];
-        ["ports", "zth"].forEach(draw);
-      },
-    },
+  addEventListener("click", ({ target }) => {
+    if (target.id === "unpin") pins = [];
+    else if (target.id !== "pin") return;
+    else if (answer.pin?.name && zth.same(shown, zth.design.current())) {
+      pins = [...pins, { ...answer.pin, study: zth.panel.name(), texts: zth.panel.texts() }].slice(-MOST_PINS);
+    } else zth.notify("Only a design that has been solved can be pinned.");
+    ["ports", "zth"].forEach(draw);
   });
+
+  return {
+    mark,
+    showFacts,
+    facts: () => answer.facts ?? [],
+    isCelsius: () => celsius,
+    accepted: () => wanted,
+    // The full solve's peak rise, if it is that of a design.
+    peakOf: (design) => (zth.same(shown, design) && !answer.coarse ? answer.peak : undefined),
+    pause: () => running?.abort(),
+    resume: () => void (stage !== 0 && !zth.preview.held() && setTimeout(run, 50)),
+
+    solve(design) {
+      if (!zth.same(design, wanted) || zth.preview.isPainted()) [wanted, stage] = [design, 0];
+      mark();
+      if (!zth.preview.held()) run();
+    },
+
+    rescale(scale) {
+      [celsius, stage] = [scale === "celsius", 0];
+      run();
+    },
+  };
 })();

@@ -3,11 +3,10 @@
 import json
 from typing import Any
 
-from dash import ClientsideFunction, Dash, Input, html
+from dash import html
 from dash.development.base_component import Component
 
 from dashboards.app import live, parts
-from dashboards.app.jobs import Jobs
 from dashboards.charts import style
 
 
@@ -21,22 +20,9 @@ def layout() -> list[Component]:
         parts.button("unpin", "Clear pins"),
     ]
     charts = [html.Div(html.Div(), id=name, className="chart", **config) for name in live.CHARTS]
+    plan = html.Div(id="plan", className="chart")
     return [
         html.Div(html.Dl(id="headline", className="facts"), className="row"),
         html.Div(bar, className="row tight"),
-        html.Div(charts, className="grid"),
+        html.Div([plan, *charts], className="grid"),
     ]
-
-
-def wire(app: Dash, jobs: Jobs) -> None:
-    """Connect the view."""
-    live.wire(app.server)
-    triggers = {
-        "open": [Input("opened", "data")],
-        "refine": [Input("view", "value")],
-        "pin": [Input("pin", "n_clicks"), Input("unpin", "n_clicks")],
-    }
-    for name, inputs in triggers.items():
-        app.clientside_callback(
-            ClientsideFunction("live", name), *inputs, prevent_initial_call=True
-        )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dash import Dash, Input, Output, State, ctx, dcc, html
+from dash import Dash, Input, Output, State, ctx, dcc, html, no_update
 from dash.development.base_component import Component
 from dash.exceptions import PreventUpdate
 
@@ -13,6 +13,7 @@ from dashboards.app import design as designs
 from dashboards.app import parts
 from dashboards.app.design import PanelState
 from dashboards.app.jobs import Job, Jobs
+from dashboards.app.words import words
 from dashboards.charts import style
 from dashboards.reports.render import render
 
@@ -31,12 +32,14 @@ _FILES = {
     "layout": ("layout.gds", "The fingers and sources, as GDSII"),
 }
 _SHOWN = 60  # lines of a netlist
+_OVERTAKEN = "The design changed while its netlist was made, so that was not saved. Try again."
 _LINEAR = "This network is linear and the design has k(T), so at power it usually reads too cold."
 
 
 class _Netlist(NamedTuple):
     """An exported network."""
 
+    design: PanelState
     name: str
     text: str
     facts: dict[str, str]
@@ -61,12 +64,14 @@ def layout() -> list[Component]:
         html.Div([parts.button(f"save-{kind}", kind.capitalize()), about], className="row file")
         for kind, (_, about) in _FILES.items()
     ]
+    marked = (f"netlist-{name}" for name in ("facts", "notes", "text"))
+    stale = parts.stale_note("netlist", marked, "Download it again.")
     hint = "The netlist's size and error, and its first lines, will be shown here."
     return [
         html.Div(
             [html.Div(netlist), html.Div([html.H2("Other files"), *files])], className="setup"
         ),
-        html.Div(html.Dl(id="netlist-facts", className="facts"), className="row"),
+        html.Div([html.Dl(id="netlist-facts", className="facts"), stale], className="row"),
         html.Div(id="netlist-notes", className="problem", role="alert"),
         html.Pre(hint, id="netlist-text", className="chart"),
     ]
@@ -105,27 +110,31 @@ def wire(app: Dash, jobs: Jobs) -> None:
                 text = path.read_text("utf-8")
             job.report("")
             notes = [_LINEAR] * (study.has_laws and kind != "nonlinear") + report["notes"]
-            return _Netlist(name, text, explorer.network_headline(report), notes)
+            return _Netlist(design, name, text, explorer.network_headline(report), notes)
 
         return work
 
     names = ("kind", "format", "topology", "tolerance", "extras")
-    states = [State("design", "data"), *(State(f"netlist-{name}", "value") for name in names)]
+    states = [State(f"netlist-{name}", "value") for name in names]
     parts.wire_job(app, jobs, "netlist", states, prepare)
 
     @app.callback(
         Output("download", "data", allow_duplicate=True),
         *(Output(f"netlist-{name}", "children") for name in ("facts", "notes", "text")),
         Input("netlist-result", "data"),
+        State("design", "data"),
         prevent_initial_call=True,
     )
-    def show(token: str) -> tuple[Any, ...]:
+    def show(token: str, design: PanelState) -> tuple[Any, ...]:
         if not (netlist := jobs.result(token)):
             raise PreventUpdate
         lines = netlist.text.split("\n", _SHOWN)
         first = "\n".join(lines[:_SHOWN] + ["..."] * (len(lines) > _SHOWN))
-        file = {"content": netlist.text, "filename": netlist.name}
-        return file, parts.cards(netlist.facts), " ".join(netlist.notes), first
+        file: Any = {"content": netlist.text, "filename": netlist.name}
+        if design != netlist.design:
+            parts.tell(notice=_OVERTAKEN)
+            file = no_update
+        return file, parts.cards(netlist.facts), " ".join(map(words, netlist.notes)), first
 
     buttons = [f"save-{kind}" for kind in _FILES]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import plotly.graph_objects as go
-from dash import Dash, Input, Output, State, dcc, html, set_props
+from dash import Dash, Input, Output, State, dcc, html
 from dash.development.base_component import Component
 from dash.exceptions import PreventUpdate
 
@@ -14,6 +14,7 @@ from dashboards.app import design as designs
 from dashboards.app import parts
 from dashboards.app.design import PanelState
 from dashboards.app.jobs import Job, Jobs, uploaded
+from dashboards.app.words import words
 from dashboards.charts import style
 from dashboards.charts.duty_family import duty_family
 from dashboards.charts.output_curves import output_curves
@@ -46,8 +47,9 @@ def layout() -> list[Component]:
     title = "A table with a column of times, and one of power for each port or named 'total'"
     row = [
         parts.job_bar("heating", "Simulate"),
-        html.Span(id="heating-stale", className="problem grow"),
-        html.Span(id="wave-name"),
+        parts.stale_note("heating", ["heating-facts", *_CHARTS], "Simulate again."),
+        html.Span(id="wave-name", className="grow"),
+        html.Button("Remove waveform", id="wave-remove", hidden=True),
         dcc.Upload(html.Button("Upload a power waveform", title=title), id="wave-upload"),
         dcc.Checklist(parts.options({"hold": "Steps between rows"}), [], id="wave-hold"),
     ]
@@ -66,7 +68,7 @@ def _duty(found: _Found) -> None:
 
 
 def _waveform(found: _Found, jobs: Jobs, table: Table | None) -> None:
-    title = "Rise after switching on"
+    title = "After switching on"
     if table:
         name, contents, hold = table
         with jobs.scratch_copy(name, contents) as path:
@@ -74,11 +76,11 @@ def _waveform(found: _Found, jobs: Jobs, table: Table | None) -> None:
         wave = explorer.simulate_power(found.study, times, power, hold=hold)
         if idle := [port for port, own in zip(wave.ports, power.T, strict=True) if not own.any()]:
             found.notes.append(f"{name} gives no power to: {', '.join(idle)}.")
-        title = f"Rise under {style.text(name)}"
+        title = f"Under {style.text(name)}"
     else:
         wave = explorer.simulate_power(found.study)
     facts = wave.headline()
-    title += f": {style.text(facts['Highest rise'])}, {facts['Error of the rises']}"
+    title += f", highest rise {style.text(facts['Highest rise'])}, {facts['Error of the rises']}"
     found.charts["heating-wave"] = waveform_charts(wave)[0].update_layout(title_text=title)
     found.notes += wave.notes
 
@@ -132,15 +134,6 @@ def _simulate(study: explorer.Study, jobs: Jobs, table: Table | None, job: Job) 
     return found
 
 
-def _show(found: _Found | None) -> None:
-    if found:
-        for name in _CHARTS:
-            set_props(name, {"figure": found.charts.get(name) or parts.blank("Being solved...")})
-        facts = {label: style.pretty(text) for label, text in dict(found.facts).items()}
-        set_props("heating-facts", {"children": parts.cards(facts)})
-        set_props("heating-notes", {"children": " ".join(dict.fromkeys(found.notes))})
-
-
 def wire(app: Dash, jobs: Jobs) -> None:
     """Connect the view."""
 
@@ -150,32 +143,44 @@ def wire(app: Dash, jobs: Jobs) -> None:
         study, table = designs.study_of(design), None
         if contents:
             table = name, uploaded(contents), bool(hold)
-        set_props("wave-name", {"children": name if contents else ""})
-        set_props("heating-stale", {"children": ""})
         return lambda job: _simulate(study, jobs, table, job)
 
     states = [State("wave-upload", key) for key in ("contents", "filename")]
-    states = [State("design", "data"), *states, State("wave-hold", "value")]
-    also = [Input("wave-upload", "contents")]
-    parts.wire_job(app, jobs, "heating", states, prepare, lambda job: _show(job.partial), also)
-
-    @app.callback(Input("heating-opened", "data"), prevent_initial_call=True)
-    def start(design: PanelState) -> None:
-        if not designs.base_study(design["text"]).blocks:  # those take minutes
-            parts.start_job("heating")
-
-    @app.callback(Input("heating-result", "data"), prevent_initial_call=True)
-    def show(token: str) -> None:
-        _show(jobs.result(token))
+    wave, hold = Input("wave-upload", "contents"), ("wave-hold", "value")
+    also = wave, Input(*hold)
+    parts.wire_job(app, jobs, "heating", [*states, State(*hold)], prepare, also, watched=True)
+    app.clientside_callback(
+        "(contents, name) => [contents ? name : '', !contents]",
+        Output("wave-name", "children"),
+        Output("wave-remove", "hidden"),
+        wave,
+        states[1],
+    )
+    parts.script(
+        app, "zth.set('wave-upload', { contents: null })", Input("wave-remove", "n_clicks")
+    )
 
     @app.callback(
-        Output("heating-stale", "children"),
-        Input("heating-design", "data"),
+        Output("heating-auto", "data"), Input("heating-opened", "data"), prevent_initial_call=True
+    )
+    def start(design: PanelState) -> str:
+        if designs.study_of(design).blocks:  # those take minutes
+            raise PreventUpdate
+        return parts.serial()
+
+    @app.callback(
+        Output("heating-facts", "children"),
+        Output("heating-notes", "children"),
+        *(Output(name, "figure") for name in _CHARTS),
         Input("heating-result", "data"),
+        Input("heating-seen", "data"),
+        Input("scale", "value"),
         prevent_initial_call=True,
     )
-    def stale(design: PanelState | None, token: str | None) -> Any:
-        if not design or not (found := jobs.result(token)):
-            raise PreventUpdate
-        changed = designs.study_of(design) != found.study
-        return "These results are for an earlier design. Simulate again." * changed
+    def show(token: str | None, seen: dict[str, str] | None, scale: str) -> tuple[Any, ...]:
+        if not (found := jobs.result(token) or parts.partial(jobs, seen)):
+            return [], "", *(parts.blank(f"Simulate to see {what}.") for what in _CHARTS.values())
+        facts = {label: style.pretty(text) for label, text in dict(found.facts).items()}
+        charts = (found.charts.get(name) or parts.blank("Being solved...") for name in _CHARTS)
+        notes = " ".join(map(words, dict.fromkeys(found.notes)))
+        return parts.cards(facts), notes, *(parts.on_scale(c, scale, found.study) for c in charts)

@@ -1,5 +1,7 @@
 """The Measured view: upload a curve, see its fit and its structure, and calibrate against it."""
 
+from __future__ import annotations
+
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import explorer
 from dashboards.app import parts
 from dashboards.app.jobs import Jobs, file_name, uploaded
 from dashboards.app.views import calibration
+from dashboards.app.words import CURVE_FIELDS, words
 from dashboards.reports.curve import fit_charts
 
 _CHARTS = {
@@ -20,20 +23,6 @@ _CHARTS = {
     "differential": "its differential structure function",
 }
 _HINTS = [f"Upload a curve to see {what}." for what in _CHARTS.values()]
-_FIELDS = {
-    "power": "Power",
-    "calibration": "Calibration",
-    "cut": "Cut before",
-    "column": "Column",
-    "time_column": "Time col.",
-    "time_unit": "Time unit",
-    "unit": "Value unit",
-    "start_temperature": "Start temp.",
-    "step_time": "Step time",
-    "scale": "Scale",
-    "sheet": "Sheet",
-    "terms": "Terms",
-}
 _COMPANIONS = (".pwr", ".tco")
 _MOST_FILES = 64  # one for each heated port; they are fitted while the page waits
 
@@ -41,7 +30,9 @@ _MOST_FILES = 64  # one for each heated port; they are fitted while the page wai
 def layout() -> list[Component]:
     """Return the view."""
     title = "A table, a simulator's output, Touchstone, or a T3Ster record with its .pwr and .tco"
-    fields = [parts.field(f"curve-{name}", label, debounce=True) for name, label in _FIELDS.items()]
+    fields = [
+        parts.field(f"curve-{name}", label, debounce=True) for name, label in CURVE_FIELDS.items()
+    ]
     upload = dcc.Upload(
         html.Button("Upload a curve", title=title), id="curve-upload", multiple=True
     )
@@ -94,19 +85,23 @@ def wire(app: Dash, jobs: Jobs) -> None:
         Output("curve-problem", "children"),
         Input("curve-upload", "contents"),
         State("curve-upload", "filename"),
-        *(Input(f"curve-{name}", "value") for name in _FIELDS),
+        *(Input(f"curve-{name}", "value") for name in CURVE_FIELDS),
         prevent_initial_call=True,
     )
     def fit(contents: list[str] | None, names: list[str], *typed: str | None) -> tuple[Any, str]:
         if not contents:
             return no_update, ""
-        options = {k: v.strip() for k, v in zip(_FIELDS, typed, strict=True) if v and v.strip()}
+        options = {
+            k: v.strip() for k, v in zip(CURVE_FIELDS, typed, strict=True) if v and v.strip()
+        }
         try:
             with jobs.scratch("curve") as path:
                 result = _fitted(path.parent, dict(zip(names, contents, strict=True)), options)
         except explorer.ZthError as error:
-            return None, str(error)
-        return jobs.keep(result), " ".join(result.notes)
+            return None, words(str(error))
+        token, job = jobs.reserve()
+        job.result = result
+        return token, " ".join(map(words, result.notes))
 
     @app.callback(
         Output("curve-facts", "children"),
@@ -119,6 +114,7 @@ def wire(app: Dash, jobs: Jobs) -> None:
             return [], True, *map(parts.blank, _HINTS)
         return parts.cards(result.headline()), False, *fit_charts(result)
 
-    parts.wire_download(
-        app, jobs, "curve-save", "measured-result", "fit.lib", explorer.export_network
-    )
+    def save(result: explorer.Fit, path: Path) -> None:
+        explorer.export_network(result, path)  # named only now, since that imports its module
+
+    parts.wire_download(app, jobs, "curve-save", "measured-result", "fit.lib", save)

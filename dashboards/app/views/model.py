@@ -1,8 +1,13 @@
 """The Macromodel view: build one, and lay it over the kernel at the controls' point."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+import plotly.graph_objects as go
 from dash import Dash, Input, Output, State, html, no_update
 from dash.development.base_component import Component
 
@@ -11,13 +16,17 @@ from dashboards.app import design as designs
 from dashboards.app import parts, ranges
 from dashboards.app.design import PanelState
 from dashboards.app.jobs import Job, Jobs
+from dashboards.app.live import with_default_grids
+from dashboards.app.words import words
 from dashboards.charts.labels import label
 from dashboards.charts.model_overlay import model_overlay
 from dashboards.charts.root_grid import root_grid
-from dashboards.reports.design import for_plotting
 from dashboards.reports.model import model_headline
 
-_BESIDE = ("analysis.", "power.", "probes.", "device.", "reliability.")  # these leave Z alone
+# These leave Z alone.
+_BESIDE = ("name", "analysis.", "power.", "probes.", "device.", "reliability.")
+_POWERS = (".power", ".total", ".per_width", ".max_temperature")
+_EVENED = "A parameter gives all entries of a list one value, so both are shown at their mean."
 
 
 def layout() -> list[Component]:
@@ -25,6 +34,7 @@ def layout() -> list[Component]:
     settings = [
         parts.field("model-tolerance", "Tolerance", "0.001"),
         parts.job_bar("model", "Build model"),
+        parts.stale_note("model", (f"model-{own}" for own in ("facts", "self", "mutual", "roots"))),
     ]
     summary = [
         html.Dl(id="model-facts", className="facts"),
@@ -49,9 +59,21 @@ def layout() -> list[Component]:
     ]
 
 
+def _evened(study: explorer.Study, paths: Iterable[str]) -> explorer.Study:
+    """Replace each list among some paths by its mean, since a parameter sets its entries alike."""
+    lists = {path: own for path in paths if isinstance(own := study.value(path), tuple)}
+    means = {
+        path: explorer.with_unit(np.mean(own), study.parameter(path).unit, 12)
+        for path, own in lists.items()
+    }
+    return study.with_values(means) if means else study
+
+
 def _prepare(design: PanelState, tolerance: str, *columns: Any) -> Callable[[Job], object]:
-    axes = {f"sweep.{row.path}": [row.low, row.high] for row in ranges.read(*columns)}
-    study = designs.study_of(design).with_values({"sweep": None}).with_values(axes)
+    rows = ranges.read(*columns)
+    study = _evened(designs.study_of(design), (row.path for row in rows))
+    axes = {f"sweep.{row.path}": [row.low, row.high] for row in rows}
+    study = study.with_values({"sweep": None}).with_values(axes)
     allowed = parts.number(tolerance, "The tolerance")
     return lambda job: explorer.build_macromodel(
         study,
@@ -60,27 +82,33 @@ def _prepare(design: PanelState, tolerance: str, *columns: Any) -> Callable[[Job
     )
 
 
-def _differences(model: explorer.Macromodel, study: explorer.Study) -> list[str]:
-    """List the values, other than its parameters, in which a model's study is not the design."""
-    paths = [model.study.parameter(path).path for path in model.knots]
-    own = {
-        path.split("[")[0].removesuffix(".k") for path in (*paths, *model.study.followers(paths))
-    }
-    first, second = model.study.values, study.values
-    return sorted(
+def _check(model: explorer.Macromodel, design: PanelState) -> None:
+    """Refuse a design that differs from a model's in more than its parameters."""
+    changed = [
         key
-        for key in {*first, *second}
-        if first.get(key) != second.get(key)
-        and not key.startswith((*_BESIDE, *own))
-        and not key.endswith(".power")
-        and ".device." not in key
-    )
+        for key in designs.differences(model.study, designs.study_of(design), list(model.knots))
+        if not key.startswith(_BESIDE) and not key.endswith(_POWERS) and ".device." not in key
+    ]
+    if changed:
+        names = ", ".join(map(label, changed[:4]))
+        raise explorer.InputError(f"The design has changed in {names}. Build the model again.")
+
+
+def _overlay(model: explorer.Macromodel, design: PanelState) -> tuple[go.Figure, go.Figure, str]:
+    """Draw the model's self and mutual terms over the solver's, and return a note on them."""
+    study = _evened(shown := with_default_grids(design), model.knots)
+    point = {path: value for path in model.knots if (value := study.value(path)) is not None}
+    network, solution = model.network(point), explorer.solve_study(study, step=False)
+    mutual = parts.blank("One port has no mutual terms.")
+    if len(model.ports) > 1:
+        mutual = model_overlay(network, solution, True)
+    return model_overlay(network, solution, False), mutual, _EVENED * (study is not shown)
 
 
 def wire(app: Dash, jobs: Jobs) -> None:
     """Connect the view."""
     ranges.wire(app, "model")
-    states = [State("design", "data"), State("model-tolerance", "value"), *ranges.states("model")]
+    states = [State("model-tolerance", "value"), *ranges.states("model")]
     parts.wire_job(app, jobs, "model", states, _prepare)
 
     @app.callback(
@@ -105,6 +133,7 @@ def wire(app: Dash, jobs: Jobs) -> None:
         )
 
     @app.callback(
+        parts.wire_origin(app, "model"),
         Output("model-self", "figure"),
         Output("model-mutual", "figure"),
         Output("model-note", "children"),
@@ -114,30 +143,16 @@ def wire(app: Dash, jobs: Jobs) -> None:
     )
     def overlay(design: PanelState | None, token: str | None) -> tuple[Any, ...]:
         if not design or not (model := jobs.result(token)):
-            return no_update, no_update, ""
+            return None, no_update, no_update, ""
+        origin: Any = {}
         try:
-            study = designs.study_of(design)
-            if changed := _differences(model, study):
-                names = ", ".join(map(label, changed[:4]))
-                raise explorer.InputError(
-                    f"The design has changed in {names}. Build the model again."
-                )
-            point = {path: study.value(path) for path in model.knots}
-            network = model.network(
-                {path: value for path, value in point.items() if value is not None}
-            )
-            solution = designs.solution_of(design)
-            if solution.z_th is None:
-                solution = explorer.solve_study(for_plotting(study))
+            _check(model, design)
+            origin = design
+            return origin, *_overlay(model, design)
         except explorer.ZthError as error:
-            return no_update, no_update, str(error)
-        mutual = (
-            model_overlay(network, solution, True)
-            if len(model.ports) > 1
-            else parts.blank("One port has no mutual terms.")
-        )
-        return model_overlay(network, solution, False), mutual, ""
+            return origin, *[parts.blank("No comparison.")] * 2, words(str(error))
 
-    parts.wire_download(
-        app, jobs, "model-save", "model-result", "model.h5", explorer.save_macromodel
-    )
+    def save(model: explorer.Macromodel, path: Path) -> None:
+        explorer.save_macromodel(model, path)  # named only now, since that imports its module
+
+    parts.wire_download(app, jobs, "model-save", "model-result", "model.h5", save, _check)

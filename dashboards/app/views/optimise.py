@@ -1,11 +1,14 @@
 """The Optimise view: search, compare and apply; find the Pareto front; and rank the values."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import plotly.graph_objects as go
-from dash import Dash, Input, Output, State, html, no_update, set_props
+from dash import Dash, Input, Output, State, html, no_update
 from dash.development.base_component import Component
 from dash.exceptions import PreventUpdate
 
@@ -14,13 +17,14 @@ from dashboards.app import design as designs
 from dashboards.app import parts, ranges
 from dashboards.app.design import PanelState
 from dashboards.app.jobs import Job, Jobs
+from dashboards.app.words import words
 from dashboards.charts import style
 from dashboards.charts.convergence import convergence
 from dashboards.charts.labels import label
 from dashboards.charts.sensitivity_bars import sensitivity_bars
 from dashboards.charts.temperature_map import temperature_map
-from dashboards.reports.design import live
-from dashboards.reports.optimum import before_and_after, front_chart
+from dashboards.reports.design import PULSE, live
+from dashboards.reports.optimum import front_chart
 
 _OBJECTIVES = {
     "peak_rise": "Peak rise",
@@ -40,6 +44,7 @@ _LIMITS = {
     "temperature": "Highest temperature",
     "total_width": "Fixed total width",
 }
+_CHANGES = "The values that change will be listed here, before and after."
 _CHARTS = {
     "before": "The design as it stands is being solved.",
     "after": "Optimise to see the best design, as it is found.",
@@ -57,11 +62,16 @@ def layout() -> list[Component]:
     actions = html.Div([parts.job_bar(*own) for own in jobs.items()], className="row")
     summary = [
         html.Dl(id="optimum-facts", className="facts"),
+        parts.stale_note("before", ["before"]),
+        parts.stale_note(
+            "optimise", ["optimum-facts", "changes", "after", "search"], "Optimise again."
+        ),
+        parts.stale_note("front", ["front"], "Find the front again."),
+        parts.stale_note("rank", ["bars"], "Rank the values again."),
         html.Button("Apply result", id="apply", disabled=True),
     ]
     cells = [parts.graph(name, hint) for name, hint in _CHARTS.items()]
-    hint = "The values that change will be listed here, before and after."
-    cells.insert(2, html.Div(hint, id="changes", className="chart text"))
+    cells.insert(2, html.Div(_CHANGES, id="changes", className="chart text"))
     return [
         html.Div(
             [ranges.layout("vary"), html.Div([html.Div(goal, className="pairs"), actions])],
@@ -72,8 +82,8 @@ def layout() -> list[Component]:
     ]
 
 
-def _defaults(design: PanelState) -> list[ranges.Row]:
-    """Fill the limits from the study's [optimize], and return its variables or a first guess."""
+def _defaults(design: PanelState) -> tuple[Any, ...]:
+    """Return the variables of the study's [optimize] or a first guess, its objective and limits."""
     study = designs.study_of(design)
     goal, drawing = explorer.goal_of(study), explorer.draw(study)
     limits = {limit.name: limit.value for limit in goal.limits if limit.side == "max"}
@@ -87,16 +97,12 @@ def _defaults(design: PanelState) -> list[ranges.Row]:
             limits["span"] = float(
                 np.ptp(drawing.x[: len(drawing.ports) - len(study.sources)].mean(1))
             )
-    for name in _LIMITS:
-        unit = "K" if name == "temperature" else "m"
-        set_props(
-            f"limit-{name}",
-            {"value": explorer.with_unit(limits[name], unit, 9) if name in limits else ""},
-        )
+    texts = {name: explorer.with_unit(value, "m", 9) for name, value in limits.items()}
+    if "temperature" in limits:
+        texts["temperature"] = f"{limits['temperature'] - style.ZERO_CELSIUS:z.9g} degC"
     objective = " + ".join(goal.weights)
     is_listed = objective in _OBJECTIVES and goal.maximize == (objective in _MAXIMISED)
-    set_props("objective", {"value": objective if is_listed else ""})
-    return rows
+    return rows, objective if is_listed else "", *(texts.get(name, "") for name in _LIMITS)
 
 
 def _with_goal(design: PanelState, objective: str, *values: Any) -> explorer.Study:
@@ -144,20 +150,25 @@ def _prepare(*fields: Any) -> Callable[[Job], object]:
             job.report(f"Step {step}")
 
         optimum = explorer.optimize_layout(study, progress=progress, leader=leader)
-        job.status = "Drawing the maps..."
-        return optimum, before_and_after(optimum)
+        job.status = "Drawing the map..."
+        _map(optimum.after, "After", preview=False)
+        return optimum
 
     return work
 
 
-def _map(study: explorer.Study, title: str) -> go.Figure:
-    """Draw a design at once, on a coarse mesh if it needs one."""
+@lru_cache(maxsize=8)
+def _map(study: explorer.Study, title: str, preview: bool = True) -> go.Figure:
+    """Draw a design. A `preview` comes at once, on a coarse mesh if it needs one."""
     try:
-        view = live(study, dynamic=False, preview=True).view()
+        view = live(study, dynamic=False, preview=preview).view()
     except explorer.ZthError:
         return parts.blank("No steady state.")
     assert view.top is not None
-    title += f": peak rise {view.solution.peak_rise:z.2f} K" + ", coarse" * bool(study.blocks)
+    title += f": peak rise {view.solution.peak_rise:z.2f} K" + ", coarse" * bool(
+        preview and study.blocks
+    )
+    title += ", held on" * (PULSE in study.values)
     return temperature_map(view.drawing, view.top).update_layout(title_text=title)
 
 
@@ -176,15 +187,6 @@ def _changes(before: explorer.Study, after: explorer.Study) -> Component:
     )
 
 
-def _watch(job: Job) -> None:
-    if (search := job.partial) and search.trail:
-        unit = explorer.goal_of(search.before).unit
-        trail = convergence("Best so far", unit, np.array(search.trail)[:, None])
-        set_props("search", {"figure": trail})
-        set_props("changes", {"children": _changes(search.before, search.leader)})
-        set_props("after", {"figure": _map(search.leader, "Best so far")})
-
-
 def _prepare_front(*fields: Any) -> Callable[[Job], object]:
     study = _with_goal(*fields).with_values({"optimize.limits.span": None}, keep_sweep=True)
     against = "span" if study.has_fingers else "area"
@@ -198,24 +200,58 @@ def _prepare_ranking(design: PanelState) -> Callable[[Job], object]:
     return lambda job: explorer.sensitivities(study)
 
 
+def _final(optimum: explorer.Optimum, chart: go.Figure) -> tuple[Any, ...]:
+    facts = {name: style.pretty(text) for name, text in optimum.headline().items()}
+    facts |= {
+        "Objective": _OBJECTIVES.get(optimum.objective, optimum.objective),
+        "Search": optimum.reason.split(":")[0],
+        "Rests on": words(", ".join(optimum.binding[:2])) or "no limit",
+    }
+    notes = [html.P(words(note), className="problem") for note in optimum.notes]
+    search = convergence(facts["Objective"], optimum.unit, optimum.history_objective)
+    return (
+        parts.cards(facts),
+        False,
+        [*notes, _changes(optimum.before, optimum.after)],
+        chart,
+        search,
+    )
+
+
 def wire(app: Dash, jobs: Jobs) -> None:
     """Connect the view."""
     ranges.wire(app, "vary")
-    design, limits = State("design", "data"), [State(f"limit-{name}", "value") for name in _LIMITS]
-    states = [design, State("objective", "value"), *limits, *ranges.states("vary")]
-    parts.wire_job(app, jobs, "optimise", states, _prepare, _watch)
-    parts.wire_job(app, jobs, "front", states, _prepare_front)
-    parts.wire_job(app, jobs, "rank", [design], _prepare_ranking)
+    goal = [("objective", "value"), *((f"limit-{name}", "value") for name in _LIMITS)]
+    states, scale = (
+        [*(State(*own) for own in goal), *ranges.states("vary")],
+        Input("scale", "value"),
+    )
+    parts.wire_job(app, jobs, "optimise", states, _prepare, watched=True, keeps_best=True)
+    parts.wire_job(app, jobs, "front", states, _prepare_front, keeps_best=True)
+    parts.wire_job(app, jobs, "rank", [], _prepare_ranking)
 
     @app.callback(
-        Output("vary-rows", "children"), Input("optimise-opened", "data"), prevent_initial_call=True
+        Output("vary-rows", "children"),
+        *(Output(*own) for own in goal),
+        Input("optimise-opened", "data"),
+        prevent_initial_call=True,
     )
-    def fill(design: PanelState) -> list[Component]:
-        return ranges.fill("vary", design, _defaults(design))
+    def fill(design: PanelState) -> tuple[Any, ...]:
+        rows, *fields = _defaults(design)
+        return ranges.fill("vary", design, rows), *fields
 
-    @app.callback(Input("optimise-design", "data"), prevent_initial_call=True)
-    def follow(design: PanelState) -> None:
-        set_props("before", {"figure": _map(designs.study_of(design), "The design now")})
+    @app.callback(
+        parts.wire_origin(app, "before"),
+        Output("before", "figure"),
+        Input("optimise-design", "data"),
+        scale,
+        prevent_initial_call=True,
+    )
+    def follow(design: PanelState | None, scale: str) -> tuple[Any, go.Figure]:
+        if not design:
+            raise PreventUpdate
+        study = designs.study_of(design)
+        return design, parts.on_scale(_map(study, "The design now"), scale, study)
 
     @app.callback(
         Output("front", "figure"), Input("front-result", "data"), prevent_initial_call=True
@@ -223,45 +259,44 @@ def wire(app: Dash, jobs: Jobs) -> None:
     def front(token: str) -> Any:
         if not (result := jobs.result(token)):
             raise PreventUpdate
-        return front_chart(result).update_layout(title_text="Pareto front: click to open a design")
+        return front_chart(result).update_layout(title_text="Pareto front: click to apply a design")
 
     @app.callback(
         Input("front", "clickData"), State("front-result", "data"), prevent_initial_call=True
     )
     def pick(click: dict[str, Any], token: str) -> None:
         if result := jobs.result(token):
-            chosen = result.designs[click["points"][0]["pointIndex"]]
-            parts.open_design(designs.from_study(chosen), "design")
+            n = click["points"][0]["pointIndex"]
+            parts.patch(result.designs[n], result.values[n])
 
     @app.callback(
         Output("optimum-facts", "children"),
         Output("apply", "disabled"),
         Output("changes", "children"),
-        *(Output(name, "figure") for name in ("before", "after", "search")),
+        Output("after", "figure"),
+        Output("search", "figure"),
         Input("optimise-result", "data"),
+        Input("optimise-seen", "data"),
+        scale,
         prevent_initial_call=True,
     )
-    def show(token: str) -> tuple[Any, ...]:
-        if not (result := jobs.result(token)):
-            raise PreventUpdate
-        optimum, charts = result
-        facts = {name: style.pretty(text) for name, text in optimum.headline().items()}
-        facts |= {
-            "Objective": _OBJECTIVES.get(optimum.objective, optimum.objective),
-            "Search": optimum.reason.split(":")[0],
-            "Rests on": ", ".join(optimum.binding[:2]) or "no limit",
-        }
-        maps = [parts.blank("No steady state.")] * 2 + charts[: len(charts) // 2]
-        search = convergence(facts["Objective"], optimum.unit, optimum.history_objective)
-        changes = _changes(optimum.before, optimum.after)
-        return parts.cards(facts), False, changes, *maps[-2:], search
+    def show(token: str | None, seen: dict[str, str] | None, scale: str) -> tuple[Any, ...]:
+        if optimum := jobs.result(token):
+            chart = _map(optimum.after, "After", preview=False)
+            return _final(optimum, parts.on_scale(chart, scale, optimum.after))
+        if not (search := parts.partial(jobs, seen)) or not search.trail:
+            return [], True, _CHANGES, *(parts.blank(_CHARTS[own]) for own in ("after", "search"))
+        unit = explorer.goal_of(search.before).unit
+        trail = convergence("Best so far", unit, np.array(search.trail)[:, None])
+        chart = parts.on_scale(_map(search.leader, "Best so far"), scale, search.leader)
+        return [], True, _changes(search.before, search.leader), chart, trail
 
     @app.callback(
         Input("apply", "n_clicks"), State("optimise-result", "data"), prevent_initial_call=True
     )
     def apply(_: int, token: str) -> None:
-        if result := jobs.result(token):
-            parts.open_design(designs.from_study(result[0].after), "design")
+        if optimum := jobs.result(token):
+            parts.patch(optimum.after, optimum.values)
 
     @app.callback(Output("bars", "figure"), Input("rank-result", "data"), prevent_initial_call=True)
     def rank(token: str) -> Any:

@@ -14,11 +14,12 @@ from dashboards.app import design as designs
 from dashboards.app import parts
 from dashboards.app.design import PanelState
 from dashboards.app.jobs import Jobs
+from dashboards.app.words import words
 from dashboards.charts import style
 from dashboards.charts.cross_section import cross_section
 from dashboards.charts.solid import depths_of, solid_view
 from dashboards.charts.temperature_map import temperature_map
-from dashboards.reports.design import amount
+from dashboards.reports.design import PULSE, amount
 
 _CHARTS = {
     "solid": "The device in three dimensions",
@@ -37,6 +38,7 @@ def layout() -> list[Component]:
         html.Div([html.Span("Cut along y"), slider], className="labelled", **named),
         parts.field("solid-time", "Time after switching on", hint="steady", debounce=True),
         html.Dl(id="solid-facts", className="facts"),
+        parts.stale_note("solid", ["solid-facts", *_CHARTS]),
     ]
     charts = [parts.graph(name, f"{what} is being solved.") for name, what in _CHARTS.items()]
     return [
@@ -56,6 +58,7 @@ def wire(app: Dash, jobs: Jobs) -> None:
     """Connect the view."""
 
     @app.callback(
+        parts.wire_origin(app, "solid"),
         Output("solid-problem", "children"),
         Output("solid-facts", "children"),
         *(Output(name, "figure") for name in _CHARTS),
@@ -63,17 +66,20 @@ def wire(app: Dash, jobs: Jobs) -> None:
         Input("solid-reach", "value"),
         Input("solid-at", "value"),
         Input("solid-time", "value"),
+        Input("scale", "value"),
         running=parts.busy("solid-view"),
         prevent_initial_call=True,
     )
-    def show(design: PanelState | None, reach: str, at: int, time: str | None) -> tuple[Any, ...]:
+    def show(
+        design: PanelState | None, reach: str, at: int, time: str | None, scale: str
+    ) -> tuple[Any, ...]:
         if not design:
             raise PreventUpdate
         try:
             study = designs.study_of(design)
             field = _solved(study, (time or "").strip(), reach == "whole")
         except explorer.ZthError as error:
-            return str(error), [], *[parts.blank("No result.")] * len(_CHARTS)
+            return design, words(str(error)), [], *[parts.blank("No result.")] * len(_CHARTS)
         drawing = explorer.draw(study)
         cut = int(np.clip(round(at / 100 * (len(field.y) - 1)), 0, len(field.y) - 2))
         level = int(np.nan_to_num(field.rise).max((1, 2)).argmax())
@@ -85,9 +91,10 @@ def wire(app: Dash, jobs: Jobs) -> None:
         state = "steady" if field.time is None else f"after {amount(field.time, 's')}"
         facts = {
             "State": state,
-            "Highest on the grid": f"{hottest:z.2f} K",
+            "Highest rise on the grid": f"{hottest:z.2f} K",
             "Error of the rises": field.summary()["Error of the rises"],
         }
-        held = ["The power is held on here, not pulsed."] * ("power.pulse.period" in study.values)
+        held = ["The power is held on here, not pulsed."] * (PULSE in study.values)
         charts = solid_view(drawing, field, cut), cross_section(drawing, section, hottest), above
-        return " ".join([*held, *field.notes]), parts.cards(facts), *charts
+        notes = " ".join([*held, *map(words, field.notes)])
+        return design, notes, parts.cards(facts), *(parts.on_scale(c, scale, study) for c in charts)

@@ -18,6 +18,7 @@ from dashboards.app import design as designs
 from dashboards.app import parts, ranges
 from dashboards.app.design import PanelState
 from dashboards.app.jobs import Job, Jobs
+from dashboards.app.words import words
 from dashboards.charts.labels import label
 from dashboards.charts.parallel import brushed, parallel_coordinates
 from dashboards.charts.sweep_line import sweep_line
@@ -28,14 +29,20 @@ from dashboards.charts.trade_off import lowest_front, trade_off
 
 MOST_DESIGNS = 100_000  # larger sweeps are for zth sweep, which can resume
 _MOST_NUMBERS = 2**27  # designs times ports: 1 GiB for each result that has a value per port
+_BESIDE = ("name", "analysis.times", "analysis.frequencies", "device.")  # no metric uses them
 _QUICK = 3.0  # s, by the estimate: a sweep that starts by itself when the view opens
 
 
 def layout() -> list[Component]:
     """Return the view."""
     hint = "Run a sweep, or open a sweep file, to see a map of the peak rise."
+    marked = (f"sweep-{name}" for name in ("map", "front", "parallel"))
+    actions = [
+        parts.job_bar("sweep", "Run sweep"),
+        parts.stale_note("sweep", marked, "Run it again."),
+    ]
     return [
-        html.Div([ranges.layout("sweep"), parts.job_bar("sweep", "Run sweep")], className="setup"),
+        html.Div([ranges.layout("sweep"), html.Div(actions)], className="setup"),
         html.Div(id="sweep-controls", className="row"),
         html.Div(
             [
@@ -151,21 +158,35 @@ def _front(
 def wire(app: Dash, jobs: Jobs) -> None:
     """Connect the view."""
     ranges.wire(app, "sweep")
-    parts.wire_job(app, jobs, "sweep", [State("design", "data"), *ranges.states("sweep")], _prepare)
+    parts.wire_job(app, jobs, "sweep", ranges.states("sweep"), _prepare)
     picks, token = {"sweep-pick": ALL}, State("sweep-result", "data")
 
     @app.callback(
         Output("sweep-rows", "children"),
+        Output("sweep-auto", "data"),
         Input("sweep-opened", "data"),
         token,
         prevent_initial_call=True,
     )
-    def fill(design: PanelState, token: str | None) -> list[Component]:
+    def fill(design: PanelState, token: str | None) -> tuple[list[Component], Any]:
         rows, shown = ranges.from_sweep(design, listed=True), jobs.get(token)
         opened = shown and not shown.reports  # a file, which a run of ours must not replace
-        if not opened and _is_quick(design, rows):
-            parts.start_job("sweep")
-        return ranges.fill("sweep", design, rows)
+        start = parts.serial() if not opened and _is_quick(design, rows) else no_update
+        return ranges.fill("sweep", design, rows), start
+
+    @app.callback(
+        parts.wire_origin(app, "sweep"),
+        Input("sweep-design", "data"),
+        Input("sweep-result", "data"),
+        prevent_initial_call=True,
+    )
+    def vouch(design: PanelState | None, token: str | None) -> Any:
+        """A sweep still holds for a design that differs only in the swept values."""
+        if not design or not (sweep := jobs.result(token)):
+            return None
+        swept = [axis.name for axis in sweep.axes]
+        changed = designs.differences(sweep.study, designs.study_of(design), swept)
+        return {} if any(not key.startswith(_BESIDE) for key in changed) else design
 
     @app.callback(Output("sweep-controls", "children"), Input("sweep-result", "data"))
     def show(token: str | None) -> list[Component]:
@@ -257,7 +278,6 @@ def wire(app: Dash, jobs: Jobs) -> None:
                 ]
             ).tolist()
         if reason := sweep.read("reason", tuple(at)):
-            parts.notify(f"That design has no result. {reason}")
-            return
-        study = sweep.design(tuple(at), keep_sweep=True).with_values({"analysis.times": None})
-        parts.open_design(designs.from_study(study), "design")
+            parts.tell(notice=f"That design has no result. {words(reason)}")
+        else:
+            parts.tell(patch=sweep.labels(tuple(at), 15))
