@@ -233,7 +233,7 @@ def without(study: explorer.Study, path: str) -> Changes:
     """
     sized = [name for name in study.layers if f"layers.{name}.size" in study.values]
     if [path] == [f"layers.{name}" for name in sized]:
-        return {path: None, "bottom.h": None}
+        return {path: None, "bottom": None}
     name = path.removeprefix("blocks.")
     if name not in _standing(study, "fingers") or not path.startswith("blocks."):
         return {path: None}

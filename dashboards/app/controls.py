@@ -92,10 +92,8 @@ def controls(study: explorer.Study) -> dict[tuple[str, str], list[Control]]:
         counts = " ".join(f"{key}s" for key in ("row", "column") if f"{table}.{key}_pitch" in given)
         return group(f"{table}.", sliders, f"count {counts} {fields} depth height")
 
-    def optional(path: str, unit: str) -> list[Control]:
-        return group("", *(("", path) if unit == "K" else (path,))) or [
-            Control(path, unit, None, None)
-        ]
+    def cooling(path: str) -> list[Control]:
+        return group("", path) or [Control(path, "W/m2K", None, None)]
 
     groups, given = {}, study.values
     groups["parameters", ""] = group("", " ".join(study.links.parameters))
@@ -109,7 +107,7 @@ def controls(study: explorer.Study) -> dict[tuple[str, str], list[Control]]:
     power = group("", "power.total power.per_width ambient")
     if study.has_fingers and not {"power.total", "power.per_width"} & set(given):
         power.insert(0, Control("power.total", "W", 0.0, None))
-    groups["power", ""] = power + optional(LIMIT, "K")
+    groups["power", ""] = [*power, Control(LIMIT, "K", given.get(LIMIT), None)]
     if "power.pulse.period" in given:
         groups["pulse", ""] = group("power.pulse.", "period duty")
     for name in study.layers:
@@ -131,7 +129,7 @@ def controls(study: explorer.Study) -> dict[tuple[str, str], list[Control]]:
         groups["source", name] = group(
             f"sources.{name}.", "power", f"{_CENTER} {_SIZE} max_temperature"
         )
-    groups["die", ""] = optional("bottom.h", "W/m2K") + optional("top.h", "W/m2K")
+    groups["die", ""] = cooling("bottom.h") + cooling("top.h")
     groups["die", ""] += group("", "", "die.size.x die.size.y" * ("die.size" in given))
     if "device.model" in given:
         groups["device", ""] = group("device.", "", _DEVICE)

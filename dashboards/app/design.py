@@ -9,6 +9,7 @@ import binascii
 import contextlib
 import itertools
 import json
+import tomllib
 import zlib
 from collections.abc import Mapping
 from functools import lru_cache
@@ -76,8 +77,11 @@ def changed(study: explorer.Study, changes: Mapping[str, object]) -> explorer.St
         pitches = {f"{table}.pitch", f"{table}.pitch_pattern"}
         if f"{table}.count" in changes and not pitches & {*study.values, *changes}:
             changes[f"{table}.pitch"] = "20 um"
-    for path in changes.keys() & OPTIONAL.keys():
-        changes[path] = changes[path] if str(changes[path]).strip() else None
+    for path in [path for path in OPTIONAL if not str(changes.get(path, "-")).strip()]:
+        del changes[path]
+        table, key = path.split(".")
+        if key in (given := tomllib.loads(study.text).get(table, {})):
+            changes[table if len(given) == 1 else path] = None
     try:
         return _possible(study.with_values(changes, keep_sweep=True))
     except explorer.InputError:

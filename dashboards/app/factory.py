@@ -65,7 +65,6 @@ def _layout(view: str, results: dict[str, str]) -> Component:
     return html.Div(
         [
             html.Header(header),
-            *(html.Div(id=name, className="banner", role="alert") for name in _BANNERS),
             html.Div(
                 [
                     html.Aside([*panel.layout(), importing.layout()]),
@@ -73,6 +72,8 @@ def _layout(view: str, results: dict[str, str]) -> Component:
                 ],
                 className="body",
             ),
+            # At the foot, where their coming moves no button from under the pointer.
+            *(html.Div(id=name, className="banner", role="alert") for name in _BANNERS),
             *(dcc.Store(id=name) for name in _STORES),
             *(dcc.Store(id=f"{job}-result", data=results.get(job)) for job in _RESULTS),
         ],

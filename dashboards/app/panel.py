@@ -54,7 +54,8 @@ def layout() -> list[Component]:
 
 def _slider(unedited: Control, now: Control) -> Json | None:
     """Place a slider around the study's own value, so that edits do not move its ends."""
-    if not (span := unedited.span or now.span) or not now.span:
+    unedited = unedited if unedited.span else now
+    if not (span := unedited.span) or not now.span:
         return None
     factor, unit = explorer.display_unit(float(np.mean(unedited.value)) or span[1], now.unit)
     offset, unit = (-ZERO_CELSIUS, "degC") if now.is_temperature else (0.0, unit)
@@ -69,10 +70,23 @@ def _slider(unedited: Control, now: Control) -> Json | None:
     }
 
 
+def _by_path(study: explorer.Study) -> dict[str, Control]:
+    return {control.path: control for rows in controls(study).values() for control in rows}
+
+
+def _unedited(base: explorer.Study, settled: designs.Settled) -> dict[str, Control]:
+    """Return the study's own controls, and those that only an edit has brought, as they came."""
+    unedited = _by_path(base)
+    for path in settled.accepted.keys() & _by_path(settled.study).keys() - unedited.keys():
+        others = {key: text for key, text in settled.accepted.items() if key != path}
+        without = _by_path(designs.settle({"text": base.text, "edits": others}).study)
+        unedited[path] = without.get(path, Control(path, "", None, None))
+    return unedited
+
+
 def _groups(base: explorer.Study, settled: designs.Settled) -> list[Json]:
-    study = settled.study
+    study, unedited = settled.study, _unedited(base, settled)
     groups: list[Json] = []
-    unedited = {control.path: control for rows in controls(base).values() for control in rows}
     for (kind, name), members in controls(study).items():
         rows, table = [], _TABLES.get(kind, "").format(name)
         if kind in ("layer", "block"):

@@ -1,78 +1,91 @@
 import statistics
 import time
 
+import explorer
+from dashboards.app import building
 from tests.benchmarks.timing import show
 from tests.chromium import chromium
-from tests.dashboards.served import choose, control, dashboard, settled, wait_for_traces
+from tests.dashboards.served import (
+    at_rest,
+    choose,
+    dashboard,
+    field,
+    open_slowly,
+    peak,
+    settled,
+    take_hold,
+    wait_for_traces,
+)
 
-# The clock starts at an event, and stops at the first frame after all four charts have been drawn
-# again. The browser's own record of the request splits that time.
-STOPWATCH = """(event) => {
-  const charts = [...document.querySelectorAll("#design-view .js-plotly-plot")];
-  let start;
-  performance.clearResourceTimings();
-  addEventListener(event, () => { start = performance.now(); }, {capture: true, once: true});
-  const drawn = charts.map((chart) => new Promise((done) => chart.once("plotly_afterplot", done)));
-  window.lap = Promise.all(drawn).then(() => new Promise(requestAnimationFrame)).then(() => {
-    const call = performance.getEntriesByType("resource").find(
-      (own) => own.name.endsWith("/live") && own.startTime > start);
-    const end = performance.now();
-    return [end - start, call.startTime - start, call.duration, end - call.responseEnd];
-  });
+# From an event until the end of the first frame at which a condition holds, in ms.
+STOPWATCH = """([event, condition]) => {
+  const holds = new Function(`return ${condition}`);
+  window.lap = new Promise((done) => addEventListener(event, ({ timeStamp }) => {
+    const look = () => requestAnimationFrame(() => setTimeout(
+      () => (holds() ? done(performance.now() - timeStamp) : look())));
+    look();
+  }, { capture: true, once: true }));
 }"""
+PREVIEW = "zth.preview.status()"
+SOLVED = "!zth.preview.isPainted()"
+DEVICES = (
+    ("GaN HEMT template", "buffer"),
+    ("gan-packaged", "buffer"),
+    ("hbt-mesa-shunt", "substrate"),
+    ("hbt-full-cell", "substrate"),
+    ("gan-full-device", "buffer"),
+)
 
 
-def drag(page, path, pixels):
-    slider = control(page, path).get_by_role("slider")
-    slider.scroll_into_view_if_needed()
-    box = slider.bounding_box()
-    x, y = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
-    page.mouse.move(x, y)
-    page.mouse.down()
-    page.wait_for_timeout(1200)
-    page.evaluate(STOPWATCH, "pointermove")
-    page.mouse.move(x + pixels, y)
-    page.mouse.up()
+def lap(page, event, condition, action):
+    page.evaluate(STOPWATCH, [event, condition])
+    action()
     return page.evaluate("window.lap")
 
 
-def count(page, fingers):
-    page.wait_for_timeout(1500)
-    field = control(page, "fingers.count").locator("input")
-    field.fill(str(fingers))
-    page.evaluate(STOPWATCH, "keydown")
-    field.press("Enter")
-    return page.evaluate("window.lap")
-
-
-def report(label, laps, target):
-    whole, *parts = map(statistics.median, zip(*laps, strict=True))
-    split = "{:.0f} to ask, {:.0f} to answer, {:.0f} to draw".format(*parts)
-    show(f"{label}, median", f"{whole:.0f} ms ({split})", f"target {target} ms")
+def drag(page, study, path):
+    """Return the times to a preview, of a frame and to the result, and the preview's error."""
+    page.evaluate(STOPWATCH, ["pointerdown", PREVIEW])
+    move = take_hold(page, path)
+    move(0.3)
+    begins = page.evaluate("window.lap")
+    frames = []
+    for step in range(40):  # while the server is still gathering frames
+        frames.append(lap(page, "pointermove", "true", lambda s=step: move(0.31 + s / 200)))
+    at_rest(page)
+    previews = {}
+    for share in (0.09, 0.61, 0.34):
+        lap(page, "pointermove", "true", lambda s=share: move(s))
+        if page.evaluate(PREVIEW):
+            previews[field(page, path).input_value()] = float(peak(page).inner_text()[:-2])
+    result = lap(page, "pointerup", SOLVED, page.mouse.up)
+    page.click("#undo")
+    at_rest(page)
+    errors = [
+        abs(rise / explorer.solve_study(study, {path: text}, dynamic=False).peak_rise - 1)
+        for text, rise in previews.items()
+    ]
+    return begins, statistics.median(frames), result, max(errors)
 
 
 def run(_):
     with chromium() as browser:
         page = browser.new_page(viewport={"width": 1366, "height": 768})
-        page.set_default_timeout(300_000)
         began = time.perf_counter()
         with dashboard() as url:
-            page.goto(url)
+            open_slowly(page, url, "() => 0").set_default_timeout(600_000)
             wait_for_traces(page, "zth")
-            show("first plots, empty cache", f"{time.perf_counter() - began:.1f} s", "target 5 s")
-            for example, layer, target in (
-                (None, "buffer", 150),
-                ("gan-packaged", "buffer", 150),
-                ("hbt-mesa-shunt", "substrate", 500),
-                ("hbt-full-cell", "substrate", 500),
-                ("gan-full-device", "buffer", 500),
-            ):
-                if example:
-                    choose(page, "#example", example)
-                    page.wait_for_timeout(4000)
-                settled(page)
+            show("first plots, empty cache", f"{time.perf_counter() - began:.1f} s", "target 4 s")
+            for name, layer in DEVICES:
+                study = building.starting_point(name)
+                choose(page, "#example", name)
+                at_rest(page)
                 for path in ("fingers.pitch", f"layers.{layer}.thickness"):
-                    laps = [drag(page, path, 6) for _ in range(7)]
-                    report(f"{example or 'flat'}: {path} to plots", laps, target)
-                laps = [count(page, fingers) for fingers in (5, 12, 7)]
-                report(f"{example or 'flat'}: a new count to plots", laps, 1000)
+                    settled(page)
+                    begins, frame, result, error = drag(page, study, path)
+                    start = f"target {3000 if study.blocks else 500} ms"
+                    show(f"{name}, {path}: preview begins", f"{begins:.0f} ms", start)
+                    show("  a move to its frame, median", f"{frame:.0f} ms", "target 50 ms")
+                    show("  the preview's worst error", f"{error:.2%}", "target 1%")
+                    end = "the coarse one" if study.blocks else "target 400 ms"
+                    show("  release to the result", f"{result:.0f} ms", end)

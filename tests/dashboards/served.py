@@ -91,3 +91,55 @@ def click_plot(page, name, across, up):
     page.mouse.move(*place)
     page.wait_for_selector(f"#{name} .hovertext")
     page.mouse.click(*place)
+
+
+# Holds every answer back for lag(route, body) ms, counts those under way, and can cut the line.
+_SLOW_LINE = """
+window.underWay = 0;
+window.lag = () => 0;
+const direct = window.fetch;
+window.fetch = async (route, options) => {
+  if (window.cut) throw new TypeError("no connection");
+  underWay++;
+  try {
+    const wait = lag(String(route), options?.body);
+    const reply = await direct(route, options);
+    await new Promise((done) => setTimeout(done, wait));
+    return reply;
+  } finally {
+    underWay--;
+    window.lastAnswer = performance.now();
+  }
+};
+"""
+
+
+def open_slowly(page, url, lag="() => 400"):
+    page.set_default_timeout(120_000)
+    page.add_init_script(_SLOW_LINE)
+    page.goto(url)
+    peak(page).wait_for()
+    page.evaluate(f"void (window.lag = {lag})")
+    return page
+
+
+def at_rest(page):
+    page.wait_for_timeout(300)
+    page.wait_for_function("!underWay && performance.now() - lastAnswer > 600")
+
+
+def field(page, path):
+    return control(page, path).locator("input, select")
+
+
+def is_greyed(page, selector):
+    return page.locator(selector).evaluate("(node) => getComputedStyle(node).opacity < 1")
+
+
+def take_hold(page, path):
+    """Press a slider's thumb, and return a function that drags it to a share of its range."""
+    thumb = control(page, path).get_by_role("slider")
+    thumb.hover()
+    track = control(page, path).locator(".slider").bounding_box()
+    page.mouse.down()
+    return lambda share: page.mouse.move(track["x"] + share * track["width"], track["y"] + 10)

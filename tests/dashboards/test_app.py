@@ -9,6 +9,7 @@ from playwright.sync_api import expect
 
 import explorer
 from dashboards.app import design as designs
+from dashboards.app import live
 from dashboards.app.controls import thermal_controls
 from dashboards.app.jobs import MOST_RUNNING, Jobs
 from explorer.solve import programs
@@ -210,12 +211,11 @@ def test_another_host_gets_a_warning(zth, monkeypatch):
 
 def test_sliders_never_compile():
     text = HEMT.read_text()
-    live = designs.live_study(text)
-    live.view()
     compiled = set(programs._loaded)
     for slider in thermal_controls(designs.base_study(text)):
         for end in slider.span or ():
-            live.view({slider.path: end})
+            edits = {slider.path: explorer.with_unit(end, slider.unit)}
+            assert "facts" in live.answer({"text": text, "edits": edits}, 0)
     assert set(programs._loaded) == compiled
 
 

@@ -7,9 +7,10 @@ import pytest
 from flask import Flask
 
 import explorer
-from dashboards.app import building, live
+from dashboards.app import building, live, routes
 from dashboards.app import design as designs
 from dashboards.app.controls import controls
+from dashboards.app.jobs import Jobs
 from dashboards.charts.labels import label
 from dashboards.charts.solid import depths_of, solid_view
 from tests.cases import REFERENCE
@@ -100,7 +101,8 @@ def test_pulses_on_blocks_are_not_refused_for_having_no_steady_state():
 
 
 def test_the_route_takes_only_a_design_in_json():
-    live.wire(server := Flask("zth"))
+    routes.wire(server := Flask("zth"), jobs := Jobs(), state(building.starting_point()))
+    jobs.close()
     post, good = (
         server.test_client().post,
         state(building.starting_point()) | {"stage": 0, "kept": {}},
@@ -109,7 +111,13 @@ def test_the_route_takes_only_a_design_in_json():
     assert post("/live", data=good).status_code == 415
     for bad in ([], good | {"text": 3}, good | {"stage": "x"}, good | {"edits": {"a": 1}}):
         assert post("/live", json=bad).status_code == 400
-    assert "not a value" in post("/live", json=good | {"edits": {"a": "1"}}).json["problem"]
+    assert "unknown key" in post("/live", json=good | {"edits": {"a": "1"}}).json["problem"]
+    assert designs.from_link(post("/live", json=good).json["link"])["text"] == good["text"]
+    for route in ("open", "panel", "change", "frame", "job"):
+        assert post(f"/{route}", data=good).status_code == 415
+        assert post(f"/{route}", json=[]).status_code == 400
+    for bad in ({}, {"add": "x"}, {"add": []}, {"patch": {"a": 1}}):
+        assert post("/change", json=good | bad).status_code == 400
 
 
 def test_a_released_link_opens_with_its_edits():

@@ -135,6 +135,7 @@ def test_blocks_answer_coarsely_and_then_in_full(app, zth, tmp_path):
     assert float(shown[1].split()[0]) == pytest.approx(
         1e3 * found["max_power"], found["rise_error"]
     )
+    app.locator("#scale").get_by_text("Rise").click()
     turn_to(app, "3-D")
     wait_for_traces(app, "solid", 4)
     assert "mesa (gaas)" in plotted(app, "solid", "text", 2)
@@ -148,13 +149,13 @@ def test_the_solid_is_cut_and_shown_at_a_time(app, zth, tmp_path):
     expect(app.locator("#solid")).to_contain_text("Depth is exaggerated")
     assert min(plotted(app, "solid", "y")) == pytest.approx(0, abs=1e-6)
     hottest = zth("solve", path, "--json").json["peak_rise"]
-    assert max(plotted(app, "solid", "intensity")) == pytest.approx(hottest, 1e-3)
+    assert max(plotted(app, "solid", "intensity")) == pytest.approx(hottest + 26.85, abs=0.08)
     app.get_by_role("slider", name="Cut").press("Home")
     expect(app.locator("#solid-cut")).to_contain_text("y = -1")
     enter(app.locator("#solid-time"), "1 us")
     expect(fact(app, "State", "#solid-facts")).to_have_text("after 1 µs")
     early = np.max(zth("field", path, "--time", "1us", "--json").json["rise"])
-    assert max(plotted(app, "solid", "intensity")) == pytest.approx(early, 0.01)
+    assert max(plotted(app, "solid", "intensity")) == pytest.approx(early + 26.85, abs=0.01 * early)
     enter(app.locator("#solid-time"), "1")
     expect(app.locator("#solid-problem")).to_contain_text("no unit")
 
@@ -183,10 +184,13 @@ def test_an_hbt_heats_itself_and_follows_a_waveform(app, zth, tmp_path):
     )
     upload(app, "burst.csv", table.read_bytes(), "#wave-upload")
     highest = np.max(zth("simulate", path, "--power", table, "--json").json["rise"])
-    expect(app.locator("#heating-wave")).to_contain_text(f"burst.csv: {highest:.2f} K")
+    expect(app.locator("#heating-wave")).to_contain_text(f"burst.csv, highest rise {highest:.2f} K")
     finished(app, "heating")
     enter(control(app, "fingers.pitch").locator("input"), "20 um")
-    expect(app.locator("#heating-stale")).to_contain_text("earlier design")
+    expect(app.locator("#heating-stale")).to_be_visible()
+    app.get_by_role("button", name="Remove waveform").click()
+    expect(app.locator("#heating-wave")).to_contain_text("After switching on")
+    expect(app.locator("#heating-stale")).to_be_hidden()
 
 
 @pytest.mark.slow
