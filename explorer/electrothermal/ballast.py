@@ -37,6 +37,7 @@ from kernels.numerics.backend import Array
 _TOLERANCE = 1e-3  # relative, of the resistances
 _EVEN, _MAX_MOVE, _NEWTON_STEPS = 1e-7, 10.0, 60  # K of residual; K in one step; and their number
 _MIN_OHMS, _MAX_OHMS = 0.25, 1e6  # between which a bracket for the floor is sought
+_LEAST_SHARE = 0.5  # of Vce, that the ballast must leave to the junctions
 _MAX_MATCHES = 8
 _SPARE_GAIN = 2e-3  # by which a matched surrogate may underrate the loop gain
 
@@ -96,6 +97,12 @@ class _Grading(NamedTuple):
             rise, ohms = rise + move[: len(rise)], ohms + move[len(rise) :]
             ohms = ohms - ohms.min() + floor
         return None
+
+    def starves(self, state: _EvenState) -> bool:
+        """Tell whether the ballast takes most of Vce. The model would not show the saturation."""
+        output = self.source.device(state.rise, self.source.bias | {self.key: state.ohms})
+        supplied = self.source.bias["vce"] * np.sum(output.current)
+        return bool(np.sum(output.power) < _LEAST_SHARE * supplied)
 
     def least(self, model: PortSurrogate, gain: float, near: _EvenState) -> _EvenState | None:
         """Return the even state with the lowest floor at which the loop gain is at most `gain`."""
@@ -159,12 +166,14 @@ def grade_ballast(
     state = _EvenState(thermal.cold, np.zeros(len(ports)), np.inf)
     for _ in range(_MAX_MATCHES):
         previous, spare = state, _SPARE_GAIN if thermal.nonlinear else 1e-9
-        if not (least := grading.least(model, 1 - margin - spare, previous)):
+        least = grading.least(model, 1 - margin - spare, previous)
+        if not least or grading.starves(least):
             advice = (
                 f"Raise {path}.{terminal}_ballast, as cells' resistors cannot hold their fingers"
             )
             raise SolveError(
-                f"No {key} gives even temperatures with a margin of {margin:.0%}. "
+                f"No {key} gives even temperatures with a margin of {margin:.0%}, "
+                "and leaves half of vce to the transistor. "
                 f"{advice if by_cell else 'Lower the bias or the margin'}."
             )
         state, ballasted = least, source._replace(bias=source.bias | {key: least.ohms})

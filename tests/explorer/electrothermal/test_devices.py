@@ -195,5 +195,5 @@ def test_the_command_and_the_report(zth, page, tmp_path):
     assert "Least emitter ballast" in zth("simulate", "pair.toml", "--run", "hogging").out
     assert zth("report", "pair.toml", "-o", "a.html").code == 0
     page.goto((tmp_path / "a.html").as_uri())
-    page.wait_for_function("document.querySelectorAll('.js-plotly-plot').length == 22")
+    page.wait_for_function("document.querySelectorAll('.js-plotly-plot').length == 23")
     assert "No result" not in page.inner_text("body")
