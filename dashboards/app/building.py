@@ -10,6 +10,7 @@ import tomllib
 from collections.abc import Callable, Collection
 
 import numpy as np
+from jaxtyping import Float
 
 import explorer
 from dashboards.app.controls import LIMIT
@@ -36,15 +37,30 @@ def _fresh(name: str, taken: Collection[str]) -> str:
     return next(own for n in range(1, 9999) if (own := name + str(n) * (n > 1)) not in taken)
 
 
+def _widths(study: explorer.Study, table: str) -> Float[np.ndarray, " _finger"]:
+    given = study.values
+    return np.ravel(
+        given.get(f"{table}.width")
+        or given[f"{table}.total_width"] / study.count_of(table, "count")
+    )
+
+
 def _fingers(study: explorer.Study, least: int = 1) -> tuple[float, float, float]:
-    """Return the fingers' length, least width and least clear gap."""
-    if not study.has_fingers or study.values["fingers.count"] < least:
+    """Return the fingers' greatest length, least width and least clear gap."""
+    tables, given = study.finger_tables, study.values
+    if max((study.count_of(table, "count") for table in tables), default=0) < least:
         raise explorer.InputError(
             f"This part follows the fingers, so the design needs at least {least} of them."
         )
-    length, width = study.values["fingers.length"], np.diff(explorer.draw(study).y)
-    pitch = float(np.min(study.values.get("fingers.pitch") or np.inf))
-    return length, float(width[: study.finger_count].min()), pitch - length
+    length = max(given[f"{table}.length"] for table in tables)
+    pitches = (given.get(f"{t}.pitch") or given.get(f"{t}.pitch_pattern") or np.inf for t in tables)
+    width = min(_widths(study, table).min() for table in tables)
+    return length, float(width), float(min(map(np.min, pitches))) - length
+
+
+def _fingers_at(study: explorer.Study, depth: float) -> Changes:
+    keys = {"layer": None, "depth": _length(depth)}
+    return {f"{table}.{key}": own for table in study.finger_tables for key, own in keys.items()}
 
 
 def _standing(study: explorer.Study, *repeats: str) -> list[str]:
@@ -143,7 +159,7 @@ def _mesas(study: explorer.Study) -> Changes:
         raise explorer.InputError("The fingers already lie above the first layer.")
     height, material = bottom + 0.3 * _UM, study.values[f"layers.{study.layers[0]}.material"]
     changes = _lifted(study, height, 0.0)
-    changes |= {"fingers.layer": None, "fingers.depth": _length(top - height)}
+    changes |= _fingers_at(study, top - height)
     return changes | _block(study, "mesa", material, "fingers", (reach, reach), (-height, 0.0))
 
 
@@ -169,35 +185,50 @@ def _pulses(study: explorer.Study) -> Changes:
 
 
 def _transistor(study: explorer.Study, model: str) -> Changes:
-    """Take an example's transistor, and bias it for roughly the design's own power."""
+    """Give the first transistor without a model an example's, biased for a usual power."""
     _fingers(study)
+    tables = study.finger_tables
+    table = next((own for own in tables if own not in study.devices.values()), tables[0])
+    path = "device" if study.has_fingers or "device" in study.devices else f"{table}.device"
     lender = tomllib.loads(explorer.examples()[_TRANSISTORS[model]])["device"]
     if model == "hemt":
-        return {"device": lender | {"vgs": "-2.2 V", "vds": "28 V"}}
-    drawing = explorer.draw(study)
-    area = (np.diff(drawing.x) * np.diff(drawing.y))[: study.port_count - len(study.sources)].sum()
-    return {"device": lender | {"ic": explorer.with_unit(1.5e8 * area, "A", 2)}}
+        return {path: lender | {"vgs": "-2.2 V", "vds": "28 V"}}
+    count = study.count_of(table, "rows", "columns", "count")
+    area = count * study.values[f"{table}.length"] * _widths(study, table).mean()
+    return {path: lender | {"ic": explorer.with_unit(1.5e8 * area, "A", 2)}}
+
+
+def _as_chip(study: explorer.Study) -> Changes:
+    """Turn [fingers] into the first transistor, and a top-level [device] into its model."""
+    _fingers(study)
+    tables = tomllib.loads(study.text)
+    device = {key: tables[key] for key in tables.keys() & {"device"}}
+    changes: Changes = dict.fromkeys(device)
+    if not study.has_fingers:
+        return changes | {f"{study.finger_tables[0]}.device": own for own in device.values()}
+    heat = {key: own for key, own in tables.get("power", {}).items() if key != "pulse"}
+    changes |= dict.fromkeys(["fingers", "sweep", "optimize", "tolerances"])  # they name [fingers]
+    changes |= {f"power.{key}": None for key in heat}
+    return changes | {
+        f"transistors.{_fresh('q', study.sources)}": tables["fingers"] | heat | device
+    }
 
 
 def _another_transistor(study: explorer.Study) -> Changes:
     """Copy the last transistor's fingers and power to the nearest place that is free."""
-    tables = tomllib.loads(study.text)
-    if study.transistors:
-        table = tables["transistors"][-1]
-    else:
-        _fingers(study)
-        power = {key: own for key, own in tables.get("power", {}).items() if key != "pulse"}
-        table = tables["fingers"] | {key: power[key] for key in {"total", "per_width"} & {*power}}
-    table = {key: own for key, own in table.items() if key not in ("name", "device")}
-    path = f"transistors.{_fresh('q', (*study.transistors, *study.sources))}"
-    drawing = explorer.draw(study)
-    step = max(np.diff(drawing.y).max(), 20 * _UM) * 0.5
-    places = sorted(itertools.product(range(-12, 13), repeat=2), key=lambda at: math.hypot(*at))
-    for place in places[1:]:
+    chip = study.with_values(conversion := _as_chip(study), keep_sweep=True)
+    last, drawing = tomllib.loads(chip.text)["transistors"][-1], explorer.draw(chip)
+    table = {key: own for key, own in last.items() if key not in ("name", "device")}
+    path = f"transistors.{_fresh('q', (*chip.transistors, *chip.sources))}"
+    step = max(_widths(chip, chip.finger_tables[-1]).max(), 20 * _UM) / 2
+    for place in sorted(
+        itertools.product(range(-12, 13), repeat=2), key=lambda at: math.hypot(*at)
+    ):
         changes: Changes = {path: table | {"center": [_rounded(step * n) for n in place]}}
+        larger = chip.with_values(changes, keep_sweep=True)
         with contextlib.suppress(explorer.InputError):
-            if _is_clear(drawing, explorer.draw(study.with_values(changes)), step / 2):
-                return changes
+            if _is_clear(drawing, explorer.draw(larger), step / 2):
+                return conversion | changes
     raise explorer.InputError("The die has no room for it. Enlarge it under Die and cooling.")
 
 
@@ -240,7 +271,7 @@ def without(study: explorer.Study, path: str) -> Changes:
     top, height = (study.values[f"{path}.{key}"] for key in ("depth", "height"))
     changes = _lifted(study, -height, top)
     if (depth := explorer.draw(study).depth[0, 0]) < top + height * (1 - 1e-9):
-        changes |= {"fingers.layer": None, "fingers.depth": _length(depth + height)}
+        changes |= _fingers_at(study, depth + height)
     return changes | {path: None}
 
 

@@ -91,7 +91,7 @@ def wire(app: Dash, jobs: Jobs) -> None:
             design, view = design_of(subject), view_of(subject)
         except explorer.ZthError as error:
             job.error = str(error).replace(str(job.path), str(name))
-            parts.tell(notice=job.error)
+            parts.tell(notice=job.error if name in job.error else f"{name}: {job.error}")
             return None
         job.result = subject
         message = {} if view == "measured" else {"open": panel.opened(design)}

@@ -111,7 +111,7 @@ def test_layers_come_and_go_and_one_finger_has_dynamics(app):
     for name in ("bode", "nyquist", "pulse"):
         wait_for_traces(app, name)
     enter(app.get_by_label("Pulse duty"), "2")
-    expect(app.locator("#pulse-problem")).to_contain_text("duty")
+    expect(app.locator("#pulse-problem")).to_contain_text("Duty")
 
 
 @pytest.mark.slow

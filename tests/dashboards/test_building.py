@@ -59,6 +59,14 @@ def test_what_stood_on_a_mesa_comes_down_with_it(template):
     np.testing.assert_allclose(lowered.block_boxes, plain.block_boxes, 0, 1e-15)
 
 
+def test_a_cell_that_becomes_a_chip_keeps_its_power_and_its_model():
+    start = building.starting_point()
+    chip = with_parts(start, "Transistor", "HBT model")
+    assert chip.devices.keys() == {"transistors.q.device", "transistors.q2.device"}
+    alone = explorer.solve_study(chip.with_values({"transistors.q2": None}), dynamic=False)
+    assert alone.peak_rise == pytest.approx(explorer.solve_study(start, dynamic=False).peak_rise)
+
+
 def test_a_part_that_needs_gaps_says_so():
     with pytest.raises(explorer.InputError, match="at least 2"):
         with_parts(building.starting_point().with_values({"fingers.count": 1}), "Vias")

@@ -127,7 +127,7 @@ def test_a_list_and_its_count_go_in_either_order(app):
     enter(field(app, COUNT), "3")
     expect(peak(app)).to_have_text(solved({COUNT: 3, PITCH: pitches}))
     enter(field(app, COUNT), "4")
-    expect(control(app, COUNT).get_by_role("alert")).not_to_be_empty()
+    expect(control(app, PITCH).get_by_role("alert")).not_to_be_empty()
     enter(field(app, PITCH), pitches := "[20 um, 40 um, 20 um]")
     expect(peak(app)).to_have_text(solved({COUNT: 4, PITCH: pitches}))
 

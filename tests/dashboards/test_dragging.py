@@ -100,7 +100,7 @@ def test_transistors_are_added_dragged_and_turned(app):
     labels = app.locator("#plan text").all_text_contents()
     turn_to(app, "Export")
     study = explorer.load_study(saved(app, "Study"))
-    assert study.value("transistors.driver.center") == pytest.approx((300e-6, -300e-6), 0.03)
+    assert study.values["transistors.driver.center"] == pytest.approx((300e-6, -300e-6), 0.03)
     assert study.values["transistors.driver.rotation"] == "90 deg"
     table = explorer.solve_study(study, dynamic=False).transistor_table()
     for name, hottest in zip(table["Transistor"], table["Peak"], strict=True):

@@ -141,3 +141,4 @@ def test_a_cancelled_ranking_stops_working():
     assert store.poll(token, cancel=True)["error"] == "Cancelled."
     assert job.ended.wait(300)
     assert job.result is None
+    store.close()

@@ -40,10 +40,6 @@ WITNESS = f"""() => {{
 }}"""
 
 
-def with_panel(study, texts):
-    return study.with_values({path: text or None for path, text in texts.items()})
-
-
 def download(page, meanwhile=lambda: None):
     """Return the saved study, which must be the panel's, or None if the page says why not."""
     files = []
@@ -64,9 +60,10 @@ def download(page, meanwhile=lambda: None):
     shown = {path.split(".")[1] for path in texts if path.startswith("layers.")}
     assert shown == set(study.layers)
     assert ("power.pulse.duty" in texts) == ("power.pulse.duty" in study.values)
-    twin = with_panel(study, texts)
-    for path in texts:
-        assert study.value(path) == pytest.approx(twin.value(path), 1e-5), path
+    twin = study.with_values({path: text for path, text in texts.items() if text})
+    for path, text in texts.items():
+        expected = twin.value(path) if text else None
+        assert study.value(path) == pytest.approx(expected, 1e-5), path
     return study
 
 

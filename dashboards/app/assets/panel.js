@@ -126,7 +126,7 @@ zth.panel = (() => {
   const rebuild = (panel) => {
     const keyOf = (group) => `${group.kind} ${group.name}`;
     const added = panel.groups.filter((own) => ["block", "device"].includes(own.kind) && !groups.has(keyOf(own)));
-    const unfolded = described?.name === panel.name && added.length <= 2 ? added : [];
+    const unfolded = described && added.length <= 2 ? added : [];
     groups = new Map(panel.groups.map((group) => {
       let details = groups.get(keyOf(group));
       if (!details) {

@@ -25,7 +25,7 @@ zth.views = (() => {
 
   // A view's ranges and limits are the user's until another template or file is opened.
   const update = () => {
-    if (!now) return;
+    if (!now || !zth.design.isSettled()) return;
     if (FOLLOWING.includes(view) && !zth.same(followed[view], now.design)) {
       set(`${view}-design`, { data: (followed[view] = now.design) });
     }
