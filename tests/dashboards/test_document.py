@@ -208,7 +208,7 @@ def test_an_optimum_is_a_patch_and_its_gaps_can_be_modelled(app):
     turn_to(app, "Macromodel")
     rows = app.locator("#model-rows .range")
     expect(rows).to_have_count(3)
-    for row in rows.all()[1:]:
+    for row in rows.all()[::2]:
         row.locator(".dash-dropdown-clear").click()
     app.locator("#model-tolerance").fill("0.01")
     press(app, "Build model")

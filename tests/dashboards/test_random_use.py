@@ -63,7 +63,7 @@ def download(page, meanwhile=lambda: None):
     twin = study.with_values({path: text for path, text in texts.items() if text})
     for path, text in texts.items():
         expected = twin.value(path) if text else None
-        assert study.value(path) == pytest.approx(expected, 1e-5), path
+        assert study.value(path) == expected or np.allclose(study.value(path), expected, 1e-5, 0)
     return study
 
 

@@ -20,7 +20,10 @@ zth.design = (() => {
     history.replaceState(null, "", (link = `#${packed.replaceAll("+", "-").replaceAll("/", "_")}`));
   };
 
-  // While a slider is held no button can be pressed, so Dash and the link need not be told.
+  // Dash reads its store a moment after a click, so that holds the design of the last action.
+  const handOver = () => now && zth.set("design", { data: now.design });
+
+  // While a slider is held, the link can wait.
   const show = (held = false) => {
     zth.panel.show(now.design, now.panel);
     zth.plan.show(now.design, now.panel.plan);
@@ -28,9 +31,7 @@ zth.design = (() => {
     zth.views.mark();
     zth.byId("undo").disabled = !past.length;
     zth.byId("redo").disabled = !future.length;
-    if (held) return;
-    zth.set("design", { data: now.design });
-    keepLink(now.design);
+    if (!held) keepLink(now.design);
   };
 
   const step = (state, within = null, held = false) => {
@@ -89,6 +90,7 @@ zth.design = (() => {
   };
 
   addEventListener("hashchange", () => location.hash !== link && openLink());
+  addEventListener("click", ({ target }) => target.closest("button") && handOver(), { capture: true });
   addEventListener("click", ({ target }) => {
     if (target.id === "undo") travel(past, future);
     if (target.id === "redo") travel(future, past);
@@ -105,6 +107,7 @@ zth.design = (() => {
   return {
     start: openLink,
     settle,
+    handOver,
     current: () => now?.design,
     isSettled: () => settled === now.design,
 

@@ -35,6 +35,7 @@ zth.jobs = (() => {
     const error = state.error ?? state.problem;
     if (!error) {
       zth.views.vouch(name, origin);
+      zth.design.handOver();
       set(`${name}-result`, { data: token });
     } else if (watched && token) {
       set(`${name}-seen`, { data: null });
@@ -57,6 +58,7 @@ zth.jobs = (() => {
       [latest[name], cancelling[name]] = [Math.max(Date.now(), (latest[name] ?? 0) + 1), false];
       show(name, "Starting...", true);
       byId(`${name}-run`).disabled = false; // until the server has answered, in case it never does
+      zth.design.handOver();
       set(`${name}-start`, { data: latest[name] });
     },
 
