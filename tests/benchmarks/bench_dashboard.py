@@ -55,7 +55,8 @@ def drag(page, study, path):
     at_rest(page)
     previews = {}
     for share in (0.09, 0.61, 0.34):
-        lap(page, "pointermove", "true", lambda s=share: move(s))
+        move(share)
+        at_rest(page)
         if page.evaluate(PREVIEW):
             previews[field(page, path).input_value()] = float(peak(page).inner_text()[:-2])
     result = lap(page, "pointerup", SOLVED, page.mouse.up)

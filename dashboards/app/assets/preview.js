@@ -33,6 +33,8 @@ zth.preview = (() => {
     return sum;
   };
 
+  const flanked = (u, nodes) => nodes.some((node) => node.u <= u) && nodes.some((node) => node.u >= u);
+
   // The frames that no refused position separates from u, nearest first. None if u lies beyond them.
   const usable = (u, has = () => true) => {
     const refused = family.nodes.filter((node) => node.problem).map((node) => node.u);
@@ -40,8 +42,7 @@ zth.preview = (() => {
       !node.problem && has(node) && !refused.some((bad) => (bad - u) * (bad - node.u) <= 0));
     nodes.sort((a, b) => Math.abs(a.u - u) - Math.abs(b.u - u));
     const nearest = Math.abs(nodes[0]?.u - u);
-    const between = nodes.some((node) => node.u <= u) && nodes.some((node) => node.u >= u);
-    return nearest < APART || (nodes[1] && (between || nearest <= REACH)) ? nodes : [];
+    return nearest < APART || (nodes[1] && (flanked(u, nodes) || nearest <= REACH)) ? nodes : [];
   };
 
   const start = () => family.nodes.find((node) => Math.abs(node.u - family.origin) < APART);
@@ -97,7 +98,7 @@ zth.preview = (() => {
     if (!start()) return { u: family.origin };
     const [wide, fine] = LEVELS.map((parts) =>
       Array.from({ length: parts + 1 }, (_, n) => n / parts).filter((v) => distance(v) > 0.4 / parts));
-    const lacking = !usable(u).length && distance(u) >= APART;
+    const lacking = !flanked(u, usable(u)) && distance(u) >= APART;
     if (lacking && (distance(u) > REACH || !wide.length)) return { u };
     if (wide.length || fine.length) return { u: nearest(wide.length ? wide : fine) };
     const bare = family.nodes.filter((node) => !node.problem && !node.curved).map((node) => node.u);
