@@ -28,7 +28,7 @@ def bode(
     largest = max(np.abs(curve).max() for curve in curves.values())
     for n, (name, curve) in enumerate(curves.items()):
         z = curve[order]
-        shown = np.where(np.abs(z) > _FLOOR * largest, 1.0, np.nan)
+        shown = np.where(np.minimum.accumulate(np.abs(z)) > _FLOOR * largest, 1.0, np.nan)
         common = {
             "x": frequencies[order],
             "name": style.text(name),

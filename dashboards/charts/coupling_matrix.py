@@ -18,7 +18,7 @@ def coupling_matrix(solution: explorer.Solution) -> go.Figure:
     chart = style.figure(
         "Coupling, R_ij / R_jj",
         axis | {"title": "Heated port j"},
-        axis | {"title": "Observed port i", "autorange": "reversed"},
+        axis | {"title": "Observed port i", "autorange": "reversed", "automargin": True},
     )
     percent = np.where(np.eye(len(names)), np.nan, 100 * solution.coupling)
     labels = None

@@ -24,7 +24,7 @@ def cross_section(
     x = field.x * MICRON
     ticks = {"tickvals": bands, "ticktext": [f"{depth * MICRON:.5g}" for depth in bounds]}
     chart = style.figure(
-        f"Cross-section at y = {field.y[0] * MICRON:z.4g} µm",
+        f"Cross-section at y = {round(float(field.y[0]) * MICRON, 6):z.4g} µm",
         {"title": "x (µm)", "range": [x[0], x[-1]]},
         {"title": "Depth (µm), in equal bands", "range": [bands[-1], 0], **ticks},
     )

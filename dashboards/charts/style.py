@@ -24,11 +24,7 @@ MANY_PORTS = 64  # beyond these, charts show maps and the whole device, and skip
 CONFIG = {"displaylogo": False, "showSendToCloud": False, "responsive": True}
 MICRON = 1e6  # micrometres in a metre
 ZERO_CELSIUS = 273.15  # K
-_ABSOLUTE = {
-    "Rise (K)": "Temperature (°C)",
-    "Mean rise (K)": "Mean temperature (°C)",
-    "Pulsed rise (K)": "Pulsed temperature (°C)",
-}
+_RISE = re.compile(r"(?:([A-Z][a-z ]+ )r|R)ise(, largest)? \(K\)")  # an axis's title
 _COLOURED = {"heatmap": ("z", "zmin", "zmax"), "mesh3d": ("intensity", "cmin", "cmax")}
 
 
@@ -84,19 +80,24 @@ def colour_bar(title: str) -> dict[str, Any]:
     return {"title": {"text": title, "side": "right"}, "thickness": 12, "outlinewidth": 0}
 
 
+def _absolute(title: str | None) -> str | None:
+    """Return a title of a rise as one of a temperature, or None if it is of something else."""
+    rise = _RISE.fullmatch(title or "")
+    return rise and f"{rise[1] or ''}temperature{rise[2] or ''}".capitalize() + " (°C)"
+
+
 def in_celsius(chart: go.Figure, ambient: float) -> go.Figure:
     """Change a chart's rises over an ambient (K) to temperatures, and leave all else as it is."""
-    offset, axis = ambient - ZERO_CELSIUS, chart.layout.yaxis
-    upright = _ABSOLUTE.get(axis.title.text)
+    offset, axis, title = ambient - ZERO_CELSIUS, chart.layout.yaxis, chart.layout.title
+    upright = _absolute(axis.title.text)
     for trace in chart.data:
         holder = trace if trace.type in _COLOURED else trace.marker
-        coloured = _ABSOLUTE.get(holder.colorbar.title.text)
-        if coloured:
-            keys = _COLOURED.get(trace.type, ("color",))
+        if coloured := _absolute(holder.colorbar.title.text):
+            keys = (key for key in _COLOURED.get(trace.type, ("color",)) if holder[key] is not None)
             holder.update({key: np.add(holder[key], offset) for key in keys})
             holder.colorbar.title.text = coloured
         elif upright and trace.type == "bar":
-            hover = trace.hovertemplate.replace("{y:", "{customdata:")
+            hover = (trace.hovertemplate or "%{y:.2f} K").replace("{y:", "{customdata:")
             trace.update(base=offset, customdata=np.add(trace.y, offset), hovertemplate=hover)
         elif upright:
             trace.y = np.add(trace.y, offset)
@@ -104,8 +105,8 @@ def in_celsius(chart: go.Figure, ambient: float) -> go.Figure:
             trace.hovertemplate = trace.hovertemplate.replace("f} K", "f} °C")
     if upright:
         axis.update(title_text=upright, range=axis.range and [end + offset for end in axis.range])
-    title = chart.layout.title
-    title.text = re.sub("^Temperature rise", "Temperature", title.text or "")
+    plain = re.sub(r"^Temperature rise", "Temperature", title.text or "")
+    title.text = _absolute(title.text) or plain.replace(" rise against ", " temperature against ")
     return chart
 
 

@@ -90,3 +90,10 @@ def sample_designs(
     valid = np.isfinite(list(table.values())).all(0)
     index = np.indices(counts).reshape(len(steps), -1).T * steps
     return index[valid], {name: column[valid] for name, column in table.items()}
+
+
+def ambient_of(sweep: explorer.Sweep) -> float | None:
+    """Return the ambient (K) that all designs share, or None if it is swept."""
+    swept = [axis.parameter.path for axis in sweep.axes]
+    varies = "ambient" in (*swept, *sweep.study.followers(swept))
+    return None if varies else float(sweep.study.value("ambient"))

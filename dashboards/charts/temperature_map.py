@@ -32,7 +32,7 @@ def temperature_map(
     strip = np.ptp(x) > _LONGEST * np.ptp(y) or np.ptp(y) > _LONGEST * np.ptp(x)
     chart = style.figure(
         f"Temperature rise at depth {depth}" + ", not to scale" * bool(strip),
-        {"title": "x (µm)", "constrain": "domain", "range": [x[0], x[-1]]},
+        {"title": "x (µm)", "tickangle": 0, "constrain": "domain", "range": [x[0], x[-1]]},
         {
             "title": "y (µm)",
             "constrain": "domain",

@@ -48,19 +48,21 @@ def _slices(sweep: explorer.Sweep, best: tuple[int, ...], place: str) -> Iterato
     maps = [sweep_map(sweep, sweep.peak, best, *pair) for pair in pairs]
     if pairs:
         maps.append(sweep_map(sweep, "max_coupling", best, *pairs[0]))
-    yield page.charts(maps)
+    yield page.charts(maps, ambient_of(sweep))
     charts = []
     for n in axes:
         charts.append(sweep_line(sweep, sweep.peak, best, n))
         charts += [_curves_along(sweep, best, n)] if sweep.store == "curves" else []
-    yield page.charts(charts)
+    yield page.charts(charts, ambient_of(sweep))
 
 
 def _scatters(sweep: explorer.Sweep) -> Iterator[str]:
     axes = range(len(sweep.axes))
     pairs = [*list(itertools.combinations(axes, 2))[:_MOST_MAPS], *zip(axes, axes, strict=True)]
     yield page.heading("Design space")
-    yield page.charts(sweep_scatter(sweep, sweep.peak, *pair) for pair in pairs)
+    yield page.charts(
+        (sweep_scatter(sweep, sweep.peak, *pair) for pair in pairs), ambient_of(sweep)
+    )
 
 
 def sweep_sections(sweep: explorer.Sweep) -> Iterator[str]:

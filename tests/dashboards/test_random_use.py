@@ -92,7 +92,8 @@ def check_at_rest(page):
             pitch = plotted(page, "sweep-map", "x")[0]
             swept = explorer.solve_study(study, {"fingers.pitch": f"{pitch} um"}, step=False)
             expected = swept.operating_peaks.max()
-            np.testing.assert_allclose(plotted(page, "sweep-map", "y")[0], expected, 2e-3)
+            shown = plotted(page, "sweep-map", "y")[0] + 273.15 - swept.ambient
+            np.testing.assert_allclose(shown, expected, 2e-3)
         current += 1
     return current
 

@@ -237,7 +237,8 @@ def test_the_sweep_opens_on_a_result_and_takes_logs_materials_and_counts(app, zt
     own = "layers.substrate.material=si", "fingers.count=3", f"layers.buffer.thickness={2**0.5}um"
     found = zth("solve", path, *(word for one in own for word in ("--set", one)), "--json").json
     column = plotted(app, "sweep-map", "x").index("si")
-    assert plotted(app, "sweep-map", "z[1]")[column] == pytest.approx(found["peak_rise"], 1e-3)
+    shown = plotted(app, "sweep-map", "z[1]")[column] - 26.85
+    assert shown == pytest.approx(found["peak_rise"], 1e-3)
 
 
 @pytest.mark.slow

@@ -62,13 +62,15 @@ def layout() -> list[Component]:
     actions = html.Div([parts.job_bar(*own) for own in jobs.items()], className="row")
     summary = [
         html.Dl(id="optimum-facts", className="facts"),
-        parts.stale_note("before", ["before"]),
+        html.Button("Apply result", id="apply", disabled=True),
+    ]
+    notes = [
+        html.Div(parts.stale_note("before", ["before"]), hidden=True),
         parts.stale_note(
             "optimise", ["optimum-facts", "changes", "after", "search"], "Optimise again."
         ),
         parts.stale_note("front", ["front"], "Find the front again."),
         parts.stale_note("rank", ["bars"], "Rank the values again."),
-        html.Button("Apply result", id="apply", disabled=True),
     ]
     cells = [parts.graph(name, hint) for name, hint in _CHARTS.items()]
     cells.insert(2, html.Div(_CHANGES, id="changes", className="chart text"))
@@ -78,6 +80,7 @@ def layout() -> list[Component]:
             className="setup",
         ),
         html.Div(summary, className="row"),
+        html.Div(notes, className="row"),
         html.Div(cells, className="grid six"),
     ]
 

@@ -81,8 +81,9 @@ def wire(app: Dash, jobs: Jobs) -> None:
         except explorer.ZthError as error:
             return design, words(str(error)), [], *[parts.blank("No result.")] * len(_CHARTS)
         drawing = explorer.draw(study)
-        cut = int(np.clip(round(at / 100 * (len(field.y) - 1)), 0, len(field.y) - 2))
-        level = int(np.nan_to_num(field.rise).max((1, 2)).argmax())
+        level, row, _ = np.unravel_index(np.nan_to_num(field.rise).argmax(), field.rise.shape)
+        # The slider's middle cuts through the hottest point.
+        cut = min(round(np.interp(at, [0, 50, 100], [0, row, len(field.y)])), len(field.y) - 2)
         hottest = style.hottest(field)
         top = replace(field, depth=field.depth[level : level + 1], rise=field.rise[level, None])
         section = replace(field, y=field.y[cut : cut + 1], rise=field.rise[:, cut : cut + 1])
@@ -91,7 +92,7 @@ def wire(app: Dash, jobs: Jobs) -> None:
         state = "steady" if field.time is None else f"after {amount(field.time, 's')}"
         facts = {
             "State": state,
-            "Highest rise on the grid": f"{hottest:z.2f} K",
+            "Grid's peak rise": f"{hottest:z.2f} K",
             "Error of the rises": field.summary()["Error of the rises"],
         }
         held = ["The power is held on here, not pulsed."] * (PULSE in study.values)

@@ -24,7 +24,7 @@ from dashboards.charts.parallel import brushed, parallel_coordinates
 from dashboards.charts.sweep_line import sweep_line
 from dashboards.charts.sweep_map import sweep_map
 from dashboards.charts.sweep_scatter import sweep_scatter
-from dashboards.charts.sweep_slices import index_at, metrics_of, sample_designs
+from dashboards.charts.sweep_slices import ambient_of, index_at, metrics_of, sample_designs
 from dashboards.charts.trade_off import lowest_front, trade_off
 
 MOST_DESIGNS = 100_000  # larger sweeps are for zth sweep, which can resume
@@ -99,6 +99,10 @@ def _prepare(design: PanelState, *columns: Any) -> Callable[[Job], object]:
         store="metrics",
         progress=lambda done, total: job.report(f"{done:,} of {total:,} designs", done / total),
     )
+
+
+def _on_scale(chart: go.Figure, scale: str, sweep: explorer.Sweep) -> go.Figure:
+    return chart if ambient_of(sweep) is None else parts.on_scale(chart, scale, sweep.study)
 
 
 def _pick(name: str) -> dict[str, str]:
@@ -199,12 +203,13 @@ def wire(app: Dash, jobs: Jobs) -> None:
         Output({"sweep-box": ALL}, "hidden"),
         Input(picks, "value"),
         Input({"sweep-at": ALL}, "value"),
+        Input("scale", "value"),
         token,
     )
-    def plane(chosen: list[Any], at: list[int], token: str | None) -> tuple[Any, ...]:
+    def plane(chosen: list[Any], at: list[int], scale: str, token: str | None) -> tuple[Any, ...]:
         sweep = jobs.result(token)
         if sweep and sweep.scattered and chosen and not at:
-            return sweep_scatter(sweep, *chosen[:3]), [], []
+            return _on_scale(sweep_scatter(sweep, *chosen[:3]), scale, sweep), [], []
         if not sweep or sweep.scattered or len(at) != len(sweep.shape):
             return no_update, [no_update] * len(at), [no_update] * len(at)
         metric, across, up, _ = chosen
@@ -217,7 +222,7 @@ def wire(app: Dash, jobs: Jobs) -> None:
             f"{label(axis.name)} = {axis.label(n)}"
             for axis, n in zip(sweep.study.axes, at, strict=True)
         ]
-        return chart, labels, [n in (across, up) for n in range(len(at))]
+        return _on_scale(chart, scale, sweep), labels, [n in (across, up) for n in range(len(at))]
 
     @app.callback(
         Output("sweep-parallel", "figure"),
@@ -225,23 +230,24 @@ def wire(app: Dash, jobs: Jobs) -> None:
         Output("sweep-brush", "data"),
         Input(picks, "value"),
         Input("sweep-parallel", "restyleData"),
+        Input("scale", "value"),
         State("sweep-brush", "data"),
         token,
     )
     def scatter(
-        chosen: list[Any], restyled: Any, brush: dict[str, Any], token: str | None
+        chosen: list[Any], restyled: Any, scale: str, brush: dict[str, Any], token: str | None
     ) -> tuple[Any, ...]:
         if not (sweep := jobs.result(token)) or not chosen:
             return no_update, no_update, no_update
         metric, *_, against = chosen
-        if ctx.triggered_id == "sweep-parallel":
-            lines, brush = no_update, brush | restyled[0]
+        if ctx.triggered_id in ("sweep-parallel", "scale"):
+            lines, brush = no_update, brush | (restyled[0] if ctx.triggered_id != "scale" else {})
         else:
             lines, brush = (
                 parallel_coordinates(sweep, *sample_designs(sweep, (metric, against))),
                 {},
             )
-        return lines, _front(sweep, metric, against, brush)[0], brush
+        return lines, _on_scale(_front(sweep, metric, against, brush)[0], scale, sweep), brush
 
     @app.callback(
         Input("sweep-map", "clickData"),
