@@ -24,7 +24,7 @@ MANY_PORTS = 64  # beyond these, charts show maps and the whole device, and skip
 CONFIG = {"displaylogo": False, "showSendToCloud": False, "responsive": True}
 MICRON = 1e6  # micrometres in a metre
 ZERO_CELSIUS = 273.15  # K
-_RISE = re.compile(r"(?:([A-Z][a-z ]+ )r|R)ise(, largest)? \(K\)")  # an axis's title
+_RISE = re.compile(r"(?:([A-Z][a-z ]+ )r|R)ise(, largest| of a port)? \(K\)")  # an axis's title
 _COLOURED = {"heatmap": ("z", "zmin", "zmax"), "mesh3d": ("intensity", "cmin", "cmax")}
 
 

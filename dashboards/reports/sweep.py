@@ -14,6 +14,7 @@ from dashboards.charts.step_response import step_response
 from dashboards.charts.sweep_line import sweep_line
 from dashboards.charts.sweep_map import sweep_map
 from dashboards.charts.sweep_scatter import sweep_scatter
+from dashboards.charts.sweep_slices import ambient_of
 from dashboards.reports import page
 from dashboards.reports.design import amount, design_sections
 

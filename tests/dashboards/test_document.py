@@ -14,7 +14,6 @@ from tests.dashboards.served import (
     at_rest,
     choose,
     control,
-    dashboard,
     enter,
     field,
     finished,
@@ -34,12 +33,6 @@ expect.set_options(timeout=120_000)
 START = building.starting_point()
 PITCH, COUNT, WIDTH = (f"fingers.{key}" for key in ("pitch", "count", "width"))
 LONG_SWEEP = {"sweep": None, "blocks.pad": building.PARTS["Block"](START)["blocks.block"]}
-
-
-@pytest.fixture(scope="module")
-def url():
-    with dashboard() as address:
-        yield address
 
 
 @pytest.fixture

@@ -8,7 +8,6 @@ from dashboards.app import building
 from tests.dashboards.served import (
     at_rest,
     choose,
-    dashboard,
     field,
     open_slowly,
     peak,
@@ -22,12 +21,6 @@ from tests.dashboards.served import (
 pytestmark = pytest.mark.slow
 expect.set_options(timeout=120_000)
 PAINTED = "() => [...document.querySelectorAll('canvas.preview')].map((own) => own.toDataURL())"
-
-
-@pytest.fixture(scope="module")
-def url():
-    with dashboard() as address:
-        yield address
 
 
 @pytest.fixture

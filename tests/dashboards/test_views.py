@@ -13,7 +13,6 @@ from dashboards.app import building
 from tests.dashboards.served import (
     choose,
     control,
-    dashboard,
     enter,
     fact,
     finished,
@@ -29,12 +28,6 @@ from tests.dashboards.served import (
 
 expect.set_options(timeout=240_000)
 HBT = "GaAs HBT template"
-
-
-@pytest.fixture(scope="module")
-def url():
-    with dashboard() as address:
-        yield address
 
 
 @pytest.fixture
