@@ -18,7 +18,7 @@ def pulse_droop(solution: explorer.Solution, width: float) -> go.Figure:
     rise = np.asarray(solution.pulse_curve)[shown, port]
     title = f"One pulse in {style.text(solution.ports[port])}: droop {solution.droop[port]:z.2f} K"
     chart = style.figure(title, x_title, "Mean rise (K)")
-    chart.add_scatter(x=x, y=rise, mode="lines", name="rise")
+    chart.add_scatter(x=x, y=rise, mode="lines", showlegend=False)
     ends = [np.abs(times - share * width).argmin() for share in (0.01, 1.0)]
     chart.add_scatter(x=x[ends], y=rise[ends], mode="markers", name="1% of the pulse, and its end")
     return chart

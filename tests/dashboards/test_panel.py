@@ -7,14 +7,16 @@ import numpy as np
 import pytest
 
 import explorer
-from dashboards.app import building, frames, jobs, live, panel
+from dashboards.app import building, frames, jobs, live, panel, parts
 from dashboards.app import design as designs
+from dashboards.app.views.optimise import moved
 from dashboards.app.words import words
 from dashboards.charts import style
 from dashboards.reports import design as report
 from tests.cases import hbt_row
 
 START = building.starting_point()
+PITCHES = {"optimize.vary.fingers.pitch": {"min": "10 um", "max": "40 um", "each": True}}
 
 
 def state(edits, study=START):
@@ -121,6 +123,24 @@ def test_a_frame_keeps_its_shape_as_the_fingers_move():
         own := second["section"].argmax() % len(second["x"]),
         len(second["x"]) - 1 - own,
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "study",
+    [
+        START.with_values({"optimize.vary.fingers.count": {"min": 4, "max": 5}} | PITCHES),
+        building.starting_point("gan-die-size"),
+    ],
+)
+def test_the_patch_of_an_optimum_gives_that_optimum(study, monkeypatch):
+    optimum, told = explorer.optimize_layout(study), {}
+    monkeypatch.setattr(parts, "tell", lambda **message: told.update(message))
+    parts.patch(optimum.after, moved(study, optimum.after, optimum.values))
+    patched = designs.study_of(panel.restructured(state({}, study), told["patch"]))
+    assert patched.links.expressions.keys() == study.links.expressions.keys()
+    peak = explorer.solve_study(optimum.after, dynamic=False).peak_rise
+    assert explorer.solve_study(patched, dynamic=False).peak_rise == pytest.approx(peak, 1e-8)
 
 
 def test_a_job_whose_tab_has_gone_gives_way():

@@ -35,7 +35,7 @@ zth.plan = (() => {
   const movable = (item, size) => {
     const grid = 10 ** Math.floor(Math.log10(size / 200));
     const frame = around(item.shapes, size / 60);
-    const label = element("svg:text", { x: (frame[0] + frame[2]) / 2, y: -frame[3] - size / 80, "font-size": size / 19 });
+    const label = element("svg:text", { x: (frame[0] + frame[2]) / 2, y: -frame[3] - size / 80, "font-size": size / 23 });
     const node = element("svg:g", {
       class: "movable",
       tabindex: 0,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -193,9 +193,18 @@ def _changes(before: explorer.Study, after: explorer.Study) -> Component:
 def _prepare_front(*fields: Any) -> Callable[[Job], object]:
     study = _with_goal(*fields).with_values({"optimize.limits.span": None}, keep_sweep=True)
     against = "span" if study.has_fingers else "area"
-    return lambda job: explorer.pareto_front(
-        study, against, progress=lambda step, _: job.report(f"Step {step}")
+    return lambda job: (
+        study,
+        explorer.pareto_front(study, against, progress=lambda step, _: job.report(f"Step {step}")),
     )
+
+
+def moved(
+    before: explorer.Study, after: explorer.Study, varied: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the varied values, and those that a search set with them, as a count does a width."""
+    others = designs.differences(before, after, list(varied))
+    return {**varied, **{key: after.values[key] for key in others if key in after.values}}
 
 
 def _prepare_ranking(design: PanelState) -> Callable[[Job], object]:
@@ -262,15 +271,17 @@ def wire(app: Dash, jobs: Jobs) -> None:
     def front(token: str) -> Any:
         if not (result := jobs.result(token)):
             raise PreventUpdate
-        return front_chart(result).update_layout(title_text="Pareto front: click to apply a design")
+        return front_chart(result[1]).update_layout(
+            title_text="Pareto front: click to apply a design"
+        )
 
     @app.callback(
         Input("front", "clickData"), State("front-result", "data"), prevent_initial_call=True
     )
     def pick(click: dict[str, Any], token: str) -> None:
         if result := jobs.result(token):
-            n = click["points"][0]["pointIndex"]
-            parts.patch(result.designs[n], result.values[n])
+            (before, front), n = result, click["points"][0]["pointIndex"]
+            parts.patch(front.designs[n], moved(before, front.designs[n], front.values[n]))
 
     @app.callback(
         Output("optimum-facts", "children"),
@@ -299,7 +310,7 @@ def wire(app: Dash, jobs: Jobs) -> None:
     )
     def apply(_: int, token: str) -> None:
         if optimum := jobs.result(token):
-            parts.patch(optimum.after, optimum.values)
+            parts.patch(optimum.after, moved(optimum.before, optimum.after, optimum.values))
 
     @app.callback(Output("bars", "figure"), Input("rank-result", "data"), prevent_initial_call=True)
     def rank(token: str) -> Any:
