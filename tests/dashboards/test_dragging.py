@@ -8,6 +8,7 @@ from dashboards.app import building
 from tests.dashboards.served import (
     at_rest,
     choose,
+    enter,
     field,
     open_slowly,
     peak,
@@ -75,6 +76,20 @@ def test_no_preview_is_shown_where_the_design_is_impossible(app):
     expect(app.locator("#refused")).to_contain_text("Pitch")
     at_rest(app)
     assert not app.evaluate(PAINTED)
+
+
+def test_a_template_that_arrives_ends_the_drag(app):
+    app.evaluate("void (lag = (route) => (route.includes('update-component') ? 1500 : 0))")
+    choose(app, "#example", "gan-die-size")
+    drag = take_hold(app, "fingers.pitch")
+    drag(0.5)
+    study = building.starting_point("gan-die-size")
+    expect(app.locator("#title")).to_have_text(study.name)
+    drag(0.7)
+    app.mouse.up()
+    enter(field(app, "parameters.gate"), "120 um")
+    exact = explorer.solve_study(study, {"parameters.gate": "120 um"}, dynamic=False)
+    expect(peak(app)).to_have_text(f"{exact.peak_rise:.2f} K")
 
 
 def test_transistors_are_added_dragged_and_turned(app):

@@ -70,6 +70,7 @@ zth.design = (() => {
   };
 
   const adopt = ({ design, panel }, lineage) => {
+    zth.panel.letGo(); // its preview would be of the design before
     step({ design, panel, lineage });
     pass();
   };

@@ -10,6 +10,14 @@ zth.panel = (() => {
   const rows = new Map(); // elements, by path
   let groups = new Map(); // elements, by kind and name
   let typing = null; // the gesture of a field that holds unfinished text
+  let dragging = null; // that of a held slider
+
+  const letGo = () => {
+    if (!dragging) return;
+    dragging.abort();
+    dragging = null;
+    zth.preview.release();
+  };
 
   const finish = () => {
     typing = null;
@@ -51,9 +59,7 @@ zth.panel = (() => {
   };
 
   const slider = (path, label) => {
-    let gesture = null;
-    const move = (event) => {
-      if (!gesture) return;
+    const move = (event, gesture) => {
       const [box, own] = [track.getBoundingClientRect(), controls.get(path).slider];
       const at = snap(own, own.low + ((event.clientX - box.left) / box.width) * (own.high - own.low));
       zth.design.edit({ [path]: textAt(own, at) }, gesture, true);
@@ -74,17 +80,15 @@ zth.panel = (() => {
       class: "slider",
       pointerdown(event) {
         if (event.button) return;
-        [gesture, typing] = [{}, null];
+        letGo();
+        const gesture = (dragging = new AbortController());
+        typing = null;
         track.setPointerCapture(event.pointerId);
+        addEventListener("pointermove", (moved) => move(moved, gesture), gesture);
+        for (const end of ["pointerup", "pointercancel"]) addEventListener(end, () => (letGo(), set({})), gesture);
         const own = controls.get(path).slider;
         zth.preview.hold(path, own, position(path), (at) => textAt(own, at), !textOf(path).includes("["));
-        if (event.target !== thumb) move(event);
-      },
-      pointermove: move,
-      lostpointercapture() {
-        gesture = null;
-        zth.preview.release();
-        set({});
+        if (event.target !== thumb) move(event, gesture);
       },
     }, thumb);
     return track;
@@ -157,6 +161,7 @@ zth.panel = (() => {
     texts: () => Object.fromEntries([...controls.keys()].map((path) => [path, textOf(path)])),
     name: () => described.name,
     labelOf: (path) => described.choices.find((own) => own.value === path)?.label ?? controls.get(path)?.label ?? path,
+    letGo,
     reveal,
     set,
 
