@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 _MAX_BYTES = 2**24  # of a deck; by judgement, far above any that is written by hand
 _DIRECTIVE = re.compile(r"(?m)^\*[ \t]*zth[ \t]+(export|plot)[ \t]+(.*)$")
 _INCLUDE_CARD = re.compile(r"""(?im)^[ \t]*\.(?:include|inc|lib)[ \t]+("[^"]+"|'[^']+'|\S+)""")
+_LAST_ENDC = re.compile(r"(?ims)\A(.*)^([ \t]*\.endc\b)")
 _ERROR_LINE = re.compile(r"(?im)^.*(?:\berror\b|timestep too small|aborted).*$")
 _NO_NGSPICE = (
     "This command needs ngspice, which is not on the PATH. Install it with 'sudo apt install "
@@ -78,6 +79,8 @@ def _simulate(program: str, text: str, deck: Path, folder: Path, exported: list[
             return card[0]
         return card[0].replace(card[1], f'"{(deck.parent / name).resolve()}"')
 
+    # Without `quit`, ngspice goes on to look for analysis cards, and fails if it finds none.
+    text = _LAST_ENDC.sub(r"\1quit\n\2", text)
     (folder / "deck.cir").write_text(_INCLUDE_CARD.sub(with_absolute_path, text), "utf-8")
     run = run_child([program, "-b", "deck.cir"], cwd=folder)
     if (errors := _ERROR_LINE.findall(run.stderr)) or run.returncode:

@@ -34,7 +34,9 @@ def deck(tmp_path):
     return folder / "a.cir"
 
 
-def test_a_deck_runs_with_its_study_and_gets_a_page(deck, zth, program, tmp_path):
+@pytest.mark.parametrize("end", ["quit\n.endc", " .ENDC"])
+def test_a_deck_runs_with_its_study_and_gets_a_page(end, deck, zth, program, tmp_path):
+    deck.write_text(DECK.replace("quit\n.endc", end))
     step = tables(zth, program, deck)["step.txt"]
     found = explorer.solve_study(explorer.load_study(CUBE))
     assert np.interp(1e-2, step["x"], step["v(t)"]) == pytest.approx(found.z_th[-1, 0, 0], 2e-3)
