@@ -73,12 +73,12 @@ class DesignSpace:
         return values
 
     def active_bounds(self, x: Point) -> list[str]:
-        """Describe the bounds on which a point lies."""
+        """Describe the bounds on which a point lies, to the six digits that a summary shows."""
         return [
             f"{parameter.path} {sign} {with_unit(bound, parameter.unit, 6)}"
             for parameter, n in zip(self.parameters, self.variable_of, strict=True)
             for sign, bound in ((">=", self.low[n]), ("<=", self.high[n]))
-            if abs(x[n] - bound) < 1e-9 * (self.high[n] - self.low[n])
+            if abs(x[n] - bound) < 1e-6 * (self.high[n] - self.low[n])
         ]
 
 

@@ -254,7 +254,7 @@ def test_a_file_that_is_cut_short_changed_or_too_large(tmp_path, monkeypatch):
 
 
 def test_the_dashboard_never_looks_for_a_mesh(tmp_path):
-    from dashboards.app import exchange, live
+    from dashboards.app import exchange, live, panel
 
     study = study_of(column(tmp_path / "secret.msh"), {"sweep.sources.q.power": ["1 mW"]})
     explorer.run_sweep(study, tmp_path / "a.h5")
@@ -267,7 +267,9 @@ def test_the_dashboard_never_looks_for_a_mesh(tmp_path):
     for name in ("a.toml", "a.h5"):
         with pytest.raises(explorer.InputError, match="does not open the mesh"):
             exchange.design_of(explorer.open_file(tmp_path / name, trusted=False))
+    design = {"text": study.text, "edits": {}}
+    assert "does not open the mesh" in live.answer(design, 0)["problem"]
     with pytest.raises(explorer.InputError, match="does not open the mesh"):
-        live.answer({"text": study.text, "edits": {}}, 0)
+        panel.describe(design)
     assert any(re.search("a.toml", opened) for opened in seen)
     assert not any("secret" in opened for opened in seen)
