@@ -2,8 +2,9 @@
 
 The standard normal deviations z are a Latin hypercube. A small sample is solved in full. Of a large
 one, a few designs are solved, and a quadratic response surface is fitted by least squares to the
-logarithm of the peak and to each limit's `log_violation`. Its leave-one-out residuals bound its
-error. Every design that lies within that bound of a limit is then solved too, and joins the fit.
+logarithm of each port's peak and to each limit's `log_violation` there. Their maxima are taken
+afterwards, since those have kinks. The leave-one-out residuals bound the surface's error. Every
+design that lies within that bound of a limit is then solved too, and joins the fit.
 """
 
 from __future__ import annotations
@@ -36,6 +37,8 @@ _SOLVES_PER_TERM, _BATCH = 2, 16  # that a first fit takes; and that join it at 
 _MORE_SOLVES = 160  # near a limit. Designs that are still undecided then count in the error.
 _SAFETY = 1.5  # on the largest leave-one-out residual
 _WORST_FIT = 0.05  # in the logarithm of the peak; past this, every design is solved
+_MOST_COLUMNS = 32  # for one quantity; more ports share them with their neighbours, to save memory
+_NO_LIMIT = -1e3  # a finite stand-in for the logarithm of a violation that cannot occur
 _CHUNK = 2**22  # pairs of ports, in the designs whose geometry is checked at once
 
 SampleProgress = Callable[[int, int], None]  # of the samples done, and of all
@@ -75,8 +78,14 @@ def _fitted(
     return predicted, _SAFETY * np.abs(left_out).max(0)
 
 
+def _grouped(logarithms: Float[np.ndarray, "*_port"], columns: int) -> Float[np.ndarray, " column"]:
+    """Return the largest of each run of neighbours. Fewer values than columns are repeated."""
+    entries = np.maximum(np.ravel(logarithms), _NO_LIMIT)
+    return np.maximum.reduceat(entries, np.arange(columns) * len(entries) // columns)
+
+
 class _Sample:
-    """Designs with their rows: the logarithm of the peak rise, and then that of each violation."""
+    """Designs with their rows: the logarithms of the peak rises, then those of the violations."""
 
     def __init__(self, study: Study, z: Table, progress: SampleProgress | None) -> None:
         self._study, self.z, self._progress, self.limits = study, z, progress, design_limits(study)
@@ -86,10 +95,8 @@ class _Sample:
         span = range_samples(z.min(), z.max())
         choices = {DEVIATION + path: span for path in study.tolerances}
         self._model = SolverModel(study, goal, choices, for_search=False)
-        self.rows, self.solved = (
-            np.full((len(z), 1 + len(self.limits)), np.nan),
-            np.zeros(len(z), bool),
-        )
+        self.columns, self.solved = min(study.port_count, _MOST_COLUMNS), np.zeros(len(z), bool)
+        self.rows = np.full((len(z), self.columns * (1 + len(self.limits))), np.nan)
         parts = np.array_split(z, 1 + len(z) * study.finger_count**2 // _CHUNK)
         self.possible = np.concatenate([self._are_possible(part) for part in parts if len(part)])
 
@@ -101,8 +108,9 @@ class _Sample:
         if not (solved := self._model.checked(varied := deviations_by_path(self._study, z))):
             return np.nan
         results = Results(Values(self._study, varied), *solved)
-        of_limits = (log_violation(x, np.asarray(results.violation(x).max())) for x in self.limits)
-        return np.array([np.log(results.thermal["operating_rise"].max() + 1e-300), *of_limits])
+        of_limits = (log_violation(x, np.asarray(results.violation(x))) for x in self.limits)
+        peaks = np.log(np.maximum(results.thermal["operating_rise"], 1e-300))
+        return np.concatenate([_grouped(part, self.columns) for part in (peaks, *of_limits)])
 
     def solve(self, picks: Int[np.ndarray, " pick"], planned: int) -> None:
         """Solve some designs, out of so many in all."""
@@ -125,9 +133,13 @@ class _Sample:
             self.solve(np.union1d(remote, possible[: first - len(remote)]), most)
         while self.solved.any() and np.isfinite(self.rows[self.solved]).all():
             predicted, bound = _fitted(self.z, self.rows, self.solved)
-            if bound[0] > _WORST_FIT:
+            peaks, limits = np.s_[: self.columns], np.s_[self.columns :]
+            if (
+                (predicted + bound)[:, peaks].max(1) - predicted[:, peaks].max(1)
+            ).max() > _WORST_FIT:
                 break
-            distance = np.abs((predicted[:, 1:] / (bound[1:] + 1e-300)).max(1, initial=-np.inf))
+            in_bounds = predicted[:, limits] / (bound[limits] + 1e-12)
+            distance = np.abs(in_bounds.max(1, initial=-np.inf))
             undecided = np.flatnonzero((distance < 1) & self.possible & ~self.solved)
             if not len(undecided) or self.solved.sum() + _BATCH > most:
                 self.rows = np.where((self.solved | ~self.possible)[:, None], self.rows, predicted)
@@ -145,12 +157,12 @@ def sample_spread(
     undecided = sample.fill()
     if progress:
         progress(count, count)
-    if np.isfinite(peaks := np.exp(sample.rows[:, 0])).sum() < 2:
+    if np.isfinite(peaks := np.exp(sample.rows[:, : sample.columns].max(1))).sum() < 2:
         raise SolveError(
             "The [tolerances] are so wide that almost no sample can be built or solved."
         )
     if not sample.limits:
         return Spread(peaks, None, None)
-    share = float((sample.rows[:, 1:] <= 0).all(1).mean())
+    share = float((sample.rows[:, sample.columns :] <= 0).all(1).mean())
     error = 2 * np.sqrt((share * (1 - share) + 2 / count) / count) + undecided / count
     return Spread(peaks, share, float(error))
