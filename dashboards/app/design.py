@@ -70,8 +70,7 @@ def changed(study: explorer.Study, changes: Mapping[str, object]) -> explorer.St
     """Apply changes, with what a new count needs, and drop the tables that they outdate."""
     if not (changes := dict(changes)):
         return study
-    parameters = [path for path in changes if path in study.links.parameters]
-    for key, mean in study.evened([*changes, *study.followers(parameters)]).items():
+    for key, mean in study.evened(changes).items():
         changes.setdefault(key, explorer.with_unit(mean, study.parameter(key).unit, 6))
     for table in study.finger_tables:
         pitches = {f"{table}.pitch", f"{table}.pitch_pattern"}

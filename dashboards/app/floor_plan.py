@@ -22,10 +22,10 @@ def describe(study: explorer.Study, drawing: explorer.Drawing) -> dict[str, Any]
     tables = {name: f"transistors.{name}" for name in study.transistors}
     owners = sorted(tables, key=len, reverse=True)
     tables |= {name: f"sources.{name}" for name in study.sources}
-    shapes: dict[str | None, list[list[float]]] = {name: [] for name in (*tables, None)}
+    shapes: dict[str, list[list[float]]] = {name: [] for name in tables}
     for port, outline in zip(drawing.ports, drawing.outlines, strict=True):
-        owner = next((name for name in owners if f"{port}_".startswith(f"{name}_")), None)
-        shapes[port if port in study.sources else owner] += (outline * MICRON).round(4).tolist()
+        owner = port if port in tables else next(n for n in owners if port.startswith(f"{n}_"))
+        shapes[owner] += (outline * MICRON).round(4).tolist()
     movable = [
         {"name": name, "table": table, "shapes": shapes[name]}
         | {"center": [end * MICRON for end in study.values.get(f"{table}.center", (0, 0))]}
@@ -35,6 +35,5 @@ def describe(study: explorer.Study, drawing: explorer.Drawing) -> dict[str, Any]
     return {
         "die": drawing.die and [side * MICRON for side in drawing.die],
         "blocks": _rectangles(blocks[:, :2]),
-        "fixed": shapes[None],
         "movable": movable,
     }

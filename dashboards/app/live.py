@@ -1,6 +1,5 @@
 """The Design view's answers, from the quickest to the most complete."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -112,12 +111,10 @@ def with_default_grids(design: PanelState) -> explorer.Study:
     return study.with_values(dict.fromkeys(listed)) if listed else study
 
 
-def _solved(
-    study: explorer.Study, stage: _Stage, wanted: Callable[[], bool] | None, celsius: bool
-) -> Answer:
+def _solved(study: explorer.Study, stage: _Stage, celsius: bool) -> Answer:
     try:
         view = live(study, dynamic=stage.dynamic, preview=stage.preview).view(
-            maps="map" in stage.charts, max_power=stage.max_power, wanted=wanted
+            maps="map" in stage.charts, max_power=stage.max_power
         )
     except explorer.SolveError:
         if stage.preview and PULSE in study.values:  # pulses may yet be borne
@@ -134,14 +131,12 @@ def _solved(
     return found
 
 
-def answer(
-    design: PanelState, number: int, wanted: Callable[[], bool] | None = None, celsius: bool = False
-) -> Answer:
+def answer(design: PanelState, number: int, celsius: bool = False) -> Answer:
     """Solve one stage. The entry "next" says what the following one does, if there is one."""
     try:
         stages = _stages(study := with_default_grids(design))
         stage, later = stages[number := min(number, len(stages) - 1)], stages[number + 1 :]
         found: Answer = {"next": later[0].status if later else "", "coarse": stage.preview}
-        return found | _solved(study, stage, wanted, celsius)
+        return found | _solved(study, stage, celsius)
     except explorer.ZthError as error:
         return {"problem": words(str(error)), "charts": _blanks("No result.")}

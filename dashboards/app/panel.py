@@ -115,22 +115,25 @@ def _groups(base: explorer.Study, settled: designs.Settled) -> list[Json]:
     return groups
 
 
+def _is_fittable(control: Control) -> bool:
+    return (
+        control.path.startswith(_FITTED)
+        and not control.path.endswith((*ranges.LISTED, "k_exponent"))
+        and isinstance(control.value, float)
+        and (control.value > 0 or control.path.endswith(".interface"))
+    )
+
+
 def _choices(study: explorer.Study) -> list[Json]:
     """List the values that a range can vary or a curve determine, each with a suggested range."""
-    paths = {control.path: control for control in thermal_controls(study)}
-    fitted = {
-        path
-        for path, control in paths.items()
-        if path.startswith(_FITTED)
-        and not path.endswith((*ranges.LISTED, "k_exponent"))
-        and isinstance(control.value, float)
-        and (control.value > 0 or path.endswith(".interface"))
-    }
-    return [
-        {"value": path, "label": label(path), "fitted": path in fitted}
-        | {"range": ranges.suggested(study, path), "list": ranges.suggested(study, path, True)}
-        for path in (*paths, *(f"{region}.material" for region in study.regions))
+    choices: list[Json] = [
+        {"value": control.path, "fitted": _is_fittable(control)}
+        | {"range": ranges.suggested(control), "list": ranges.suggested(control, listed=True)}
+        for control in thermal_controls(study)
     ]
+    for path in (f"{region}.material" for region in study.regions):
+        choices.append({"value": path, "fitted": False, "list": ranges.rivals(study.values[path])})
+    return [choice | {"label": label(choice["value"])} for choice in choices]
 
 
 def describe(design: PanelState) -> Json:

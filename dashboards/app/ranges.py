@@ -9,7 +9,7 @@ from dash.development.base_component import Component
 import explorer
 from dashboards.app import design as designs
 from dashboards.app import parts
-from dashboards.app.controls import thermal_controls
+from dashboards.app.controls import Control, thermal_controls
 from dashboards.app.design import PanelState
 from dashboards.charts.labels import label
 
@@ -38,20 +38,22 @@ def layout(table: str) -> Component:
     return html.Div(id=f"{table}-rows", className="ranges")
 
 
-def suggested(study: explorer.Study, path: str, listed: bool = False) -> tuple[str, str]:
+def suggested(control: Control, listed: bool = False) -> tuple[str, str]:
     """Return a range around a control's value, or a list where that is allowed and suits it."""
-    if path.endswith(".material"):
-        return ", ".join(dict.fromkeys([study.values.get(path, "si").lower(), *_RIVALS])), ""
-    for control in (own for own in thermal_controls(study) if own.path == path):
-        if path.endswith(LISTED):
-            most = max(int(control.value), 4)
-            counts = sorted({*range(2, most, -(-most // 6)), most})
-            return (", ".join(map(str, counts)), "") if listed else ("2", str(most))
-        if control.span:
-            low, high = control.span
-            low, high = (1.5 * low, high / 1.5) if path != "ambient" else (low, high)
-            return explorer.with_unit(low, control.unit), explorer.with_unit(high, control.unit)
-    return "", ""
+    if control.path.endswith(LISTED):
+        most = max(int(control.value), 4)
+        counts = sorted({*range(2, most, -(-most // 6)), most})
+        return (", ".join(map(str, counts)), "") if listed else ("2", str(most))
+    if not control.span:
+        return "", ""
+    low, high = control.span
+    low, high = (1.5 * low, high / 1.5) if control.path != "ambient" else (low, high)
+    return explorer.with_unit(low, control.unit), explorer.with_unit(high, control.unit)
+
+
+def rivals(material: str) -> tuple[str, str]:
+    """Return a list of materials to compare with one, as a row's two fields."""
+    return ", ".join(dict.fromkeys([material.lower(), *_RIVALS])), ""
 
 
 def fill(table: str, design: PanelState, given: Sequence[Row]) -> list[Component]:
@@ -96,8 +98,8 @@ def from_sweep(design: PanelState, listed: bool) -> list[Row]:
 def first_control(design: PanelState) -> list[Row]:
     """Return a range for the first control that has a slider."""
     study = designs.study_of(design)
-    path = next(own.path for own in thermal_controls(study) if own.span)
-    return [Row(path, *suggested(study, path))]
+    control = next(own for own in thermal_controls(study) if own.span)
+    return [Row(control.path, *suggested(control))]
 
 
 def states(table: str) -> list[State]:

@@ -31,11 +31,6 @@ def _design(body: Json) -> PanelState:
     return design
 
 
-def _is_waiting() -> Callable[[], bool]:
-    gone = request.environ.get("waitress.client_disconnected", bool)
-    return lambda: not gone()
-
-
 def _change(body: Json) -> Json:
     """Add a part, remove a table, or patch some values."""
     study = designs.settle(design := _design(body)).study
@@ -54,13 +49,12 @@ def _change(body: Json) -> Json:
 
 def _live(body: Json) -> Json:
     design, stage = _design(body), _read(lambda: abs(int(body["stage"])))
-    answer = live.answer(design, stage, _is_waiting(), bool(body.get("celsius")))
+    answer = live.answer(design, stage, bool(body.get("celsius")))
     return answer | {"link": designs.to_link(design)}
 
 
 def _frame(body: Json) -> Json:
-    with explorer.cancellable(_is_waiting()):
-        return frames.frame(live.with_default_grids(_design(body)), bool(body.get("curves")))
+    return frames.frame(live.with_default_grids(_design(body)), bool(body.get("curves")))
 
 
 def wire(server: Flask, jobs: Jobs, first: PanelState) -> None:
@@ -85,8 +79,10 @@ def wire(server: Flask, jobs: Jobs, first: PanelState) -> None:
     def route(name: str) -> Response:
         if not isinstance(body := request.get_json(), dict):
             abort(400)
+        gone = request.environ.get("waitress.client_disconnected", bool)
         try:
-            answer = answers[name](body)
+            with explorer.cancellable(lambda: not gone()):
+                answer = answers[name](body)
         except explorer.ZthError as error:
             answer = {"problem": words(str(error))}
         return Response(to_json_plotly(answer), mimetype="application/json")

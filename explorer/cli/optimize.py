@@ -84,13 +84,9 @@ def optimize(
     from explorer.optimize.run import Search
     from explorer.study.goal import changes_of_kind
 
-    warn(
-        *(
-            early := [
-                *changes_of_kind(subject if isinstance(subject, explorer.Study) else subject.study)
-            ]
-        )
-    )
+    study = subject if isinstance(subject, explorer.Study) else subject.study
+    early = list(changes_of_kind(study))
+    warn(*early)
     search = Search(subject)
     with on_interrupt(partial(_write_best_so_far, search, output)):
         with _search_progress() as progress:

@@ -84,7 +84,7 @@ def rewritten(study: Study, values: ValuesByPath) -> Study:
 
 def _with_counts(study: Study, goal: Goal, counts: Mapping[str, int]) -> tuple[Study, Goal]:
     """Change the number of fingers, rows or columns at a fixed total width."""
-    values, means = study.values, study.evened([*counts, *study.followers(counts)])
+    values, means = study.values, study.evened(counts)
     for table in study.finger_tables:
         changed = [key for key in counts if key.rpartition(".")[0] == table]
         if (

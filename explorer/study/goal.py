@@ -203,7 +203,7 @@ def changes_of_kind(study: Study) -> Iterator[str]:
     """Warn of each variable that flattens a pattern, or that replaces an expression."""
     variables = goal_of(study).variables
     counts = [variable.parameter.key for variable in variables if variable.whole]
-    for key in study.evened([*counts, *study.followers(counts)]):
+    for key in study.evened(counts):
         if len(set(study.values[key])) > 1:
             yield f"Trying other counts makes all the values of {key} equal."
     for variable in variables:

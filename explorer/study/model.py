@@ -399,7 +399,11 @@ class Study:
         return count - 1 if key.endswith("pitch") else count
 
     def evened(self, counts: Collection[str]) -> dict[str, float]:
-        """Return the mean of each list that would no longer fit if some counts changed."""
+        """Return the mean of each list that would no longer fit if some counts changed.
+
+        A count also changes if its expression follows one of these paths.
+        """
+        counts = [*counts, *self.followers(counts)]
         keys = (key for key in self.lists() if set(counts) & set(self.counted_by(key)))
         lists = {key: self.values[key] for key in keys if isinstance(self.values.get(key), tuple)}
         return {key: sum(numbers) / len(numbers) for key, numbers in lists.items() if numbers}

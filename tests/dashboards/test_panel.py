@@ -97,7 +97,7 @@ def test_messages_use_the_words_of_the_page(message, shown):
 @pytest.mark.parametrize("study", [START, hbt_row(70)])
 def test_celsius_shifts_the_rises_and_nothing_else(study):
     design = state({"ambient": "-40 degC"}, study)
-    rises, shifted = (live.answer(design, 0, None, own)["charts"] for own in (False, True))
+    rises, shifted = (live.answer(design, 0, own)["charts"] for own in (False, True))
     for name in ("map", "section"):
         np.testing.assert_allclose(shifted[name].data[0].z, rises[name].data[0].z - 40, 0, 1e-4)
         assert shifted[name].data[0].zmin == pytest.approx(-40)

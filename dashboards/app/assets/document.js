@@ -26,7 +26,7 @@ zth.design = (() => {
   // While a slider is held, the link can wait.
   const show = (held = false) => {
     zth.panel.show(now.design, now.panel);
-    zth.plan.show(now.design, now.panel.plan);
+    zth.plan.show(now.panel.plan);
     zth.live.mark();
     zth.views.mark();
     zth.byId("undo").disabled = !past.length;

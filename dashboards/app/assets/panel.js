@@ -10,13 +10,17 @@ zth.panel = (() => {
   const rows = new Map(); // elements, by path
   let groups = new Map(); // elements, by kind and name
   let typing = null; // the gesture of a field that holds unfinished text
-  let dragging = null; // that of a held slider
+  let dragging = null; // that of a held slider or heat source
 
-  const letGo = () => {
-    if (!dragging) return;
-    dragging.abort();
-    dragging = null;
-    zth.preview.release();
+  const letGo = () => dragging?.abort();
+
+  // Call move(event, gesture) until the pointer is lifted, and then solve. Return the gesture.
+  const drag = (move) => {
+    letGo();
+    const gesture = (dragging = new AbortController());
+    addEventListener("pointermove", (event) => move(event, gesture), gesture);
+    for (const end of ["pointerup", "pointercancel"]) addEventListener(end, () => (letGo(), set({})), gesture);
+    return gesture;
   };
 
   const finish = () => {
@@ -80,12 +84,10 @@ zth.panel = (() => {
       class: "slider",
       pointerdown(event) {
         if (event.button) return;
-        letGo();
-        const gesture = (dragging = new AbortController());
+        const gesture = drag(move);
+        gesture.signal.addEventListener("abort", zth.preview.release);
         typing = null;
         track.setPointerCapture(event.pointerId);
-        addEventListener("pointermove", (moved) => move(moved, gesture), gesture);
-        for (const end of ["pointerup", "pointercancel"]) addEventListener(end, () => (letGo(), set({})), gesture);
         const own = controls.get(path).slider;
         zth.preview.hold(path, own, position(path), (at) => textAt(own, at), !textOf(path).includes("["));
         if (event.target !== thumb) move(event, gesture);
@@ -161,6 +163,7 @@ zth.panel = (() => {
     texts: () => Object.fromEntries([...controls.keys()].map((path) => [path, textOf(path)])),
     name: () => described.name,
     labelOf: (path) => described.choices.find((own) => own.value === path)?.label ?? controls.get(path)?.label ?? path,
+    drag,
     letGo,
     reveal,
     set,

@@ -44,13 +44,11 @@ zth.plan = (() => {
       pointerdown(down) {
         pick(item.name);
         zth.panel.reveal(`${item.table}.center.x`);
-        const [start, gesture, scale] = [centerOf(item), {}, node.ownerSVGElement.getScreenCTM().a];
-        const dragging = new AbortController();
-        addEventListener("pointermove", ({ clientX, clientY }) => {
+        const [start, scale] = [centerOf(item), node.ownerSVGElement.getScreenCTM().a];
+        zth.panel.drag(({ clientX, clientY }, gesture) => {
           const center = [start[0] + (clientX - down.clientX) / scale, start[1] - (clientY - down.clientY) / scale];
           zth.design.edit(placed(item, center, grid), gesture, true);
-        }, dragging);
-        for (const end of ["pointerup", "pointercancel"]) addEventListener(end, () => (dragging.abort(), zth.panel.set({})), dragging);
+        });
       },
       keydown(event) {
         if (!ARROWS[event.key]) return;
@@ -64,7 +62,7 @@ zth.plan = (() => {
 
   const draw = (plan) => {
     const focused = byId("plan").contains(document.activeElement) && document.activeElement.matches(".movable");
-    const shapes = [...plan.fixed, ...plan.movable.flatMap((item) => item.shapes)];
+    const shapes = plan.movable.flatMap((item) => item.shapes);
     const reach = around(shapes, 0);
     const die = plan.die ? [-plan.die[0] / 2, -plan.die[1] / 2, plan.die[0] / 2, plan.die[1] / 2]
       : around(shapes, Math.max(reach[2] - reach[0], reach[3] - reach[1]) / 2);
@@ -75,7 +73,6 @@ zth.plan = (() => {
       element("svg:svg", { viewBox: [x0, -y1, x1 - x0, y1 - y0].join(" ") },
         rectangle(die, plan.die ? "die" : "unbounded"),
         ...plan.blocks.map((box) => rectangle(box, "block")),
-        ...plan.fixed.map((box) => rectangle(box, "heat")),
         ...[...items.values()].map((own) => own.node)),
       element("div", {},
         element("h2", {}, "Floor plan"),
@@ -88,7 +85,7 @@ zth.plan = (() => {
   };
 
   return {
-    show(design, plan) {
+    show(plan) {
       byId("design-view").classList.toggle("chip", Boolean(plan));
       if (plan && plan !== drawn) draw(plan);
       drawn = plan;
